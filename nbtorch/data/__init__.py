@@ -1,0 +1,1 @@
+"""From files to clean runs: reading, time, scaling, data sets and simulators."""

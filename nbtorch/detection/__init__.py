@@ -1,0 +1,1 @@
+"""From residuals to alarms: statistics, charts, limits, rules and events."""

@@ -1,0 +1,1 @@
+"""Lag sets and the recurrences, FIR to NARMAX, around any approximator."""

@@ -1,0 +1,1 @@
+"""Finding a model's lags and size, and testing its residuals."""

@@ -1,0 +1,1 @@
+"""Approximators and models of normal behaviour, one a file."""

@@ -1,0 +1,1 @@
+"""Optimisers for small models, usable on any torch module."""

@@ -1,0 +1,1 @@
+"""Plots and HTML reports, drawn from plain result objects."""

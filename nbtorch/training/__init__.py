@@ -1,0 +1,1 @@
+"""How a model is optimised: the Lightning base class, its settings and its callbacks."""
