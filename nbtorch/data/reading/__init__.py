@@ -1,0 +1,1 @@
+"""Plant files to clean tables: sources, text dialects, numbers, times and cleaning."""
