@@ -1,58 +1,197 @@
-"""Read a plant file into a table of sensors."""
+"""Read plant files into a table of sensors.
 
-import glob
-from collections.abc import Iterator, Sequence
+Files are read twice over. A survey sees every row, so that the order of day and month, the order of rows
+and the choice of sensors rest on the whole table. Then the numbers are gathered into their places: from
+memory if they fit, otherwise from the files again.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from nbtorch.errors import DataError
+from nbtorch.data.reading.account import Account, FileAccount
+from nbtorch.data.reading.arrangement import Keys, check_repeats
+from nbtorch.data.reading.census import Census
+from nbtorch.data.reading.gathering import CELLS_HELD, gather
+from nbtorch.data.reading.limits import check_cells_in_memory, check_columns, check_rows
+from nbtorch.data.reading.options import Options
+from nbtorch.data.reading.sources import Paths, find_files
+from nbtorch.data.reading.stretches import Stretch, read_stretches
+from nbtorch.errors import DataError, check_count, listed, warn
 
 
 @dataclass
 class Table:
-    """Sensors and the labels that go with them."""
+    """Sensors, the labels that go with them, and an account of how the files were understood."""
 
     frame: pd.DataFrame
-    labels: pd.Series | None = None
+    labels: pd.Series | None
+    account: Account
 
 
-def _read_one(path: Path, sheet: Any) -> pd.DataFrame:
-    if path.suffix == ".parquet":
-        return pd.read_parquet(path)
-    if path.suffix == ".xlsx":
-        return pd.read_excel(path, sheet_name=sheet or 0)
-    return pd.read_csv(path, sep=None, engine="python")
+def read_table(path: Paths, **options: Any) -> pd.DataFrame:
+    """Read what a historian, a logger or a spreadsheet wrote.
 
+    No option is needed for an ordinary file. Where a file is ambiguous, the error names the one to set.
 
-def load_table(path: Any, *, wanted: Sequence[str] = (), **options: Any) -> Table:
-    """Read `path`. Columns in `wanted` are delivered, if present, whatever they look like."""
-    patterns = [path] if isinstance(path, str | Path) else list(path)
-    patterns = [f"{one}/*.csv" if Path(one).is_dir() else str(one) for one in patterns]
-    files = [Path(name) for one in patterns for name in sorted(glob.glob(one))]  # noqa: PTH207
-    if not files:
-        raise DataError(f"There is no file at {path}.")
-    frame = pd.concat([_read_one(file, options.get("sheet")) for file in files], ignore_index=True)
-    time = options.get("time") or next((c for c in frame if "time" in str(c).lower()), None)
-    if time:
-        frame = frame.set_index(pd.DatetimeIndex(pd.to_datetime(frame.pop(time)))).sort_index()
-    if options.get("run"):
-        frame.index = pd.MultiIndex.from_arrays([frame.pop(options["run"]), frame.index], names=["run", time])
-    labels = frame.pop(options["label"]) if options.get("label") else None
-    frame = frame[list(options.get("columns") or frame)].drop(columns=list(options.get("ignore") or []))
-    return Table(frame.select_dtypes(["number", "bool"]).astype(float), labels)
+    Args:
+        path: A CSV, text, Excel or Parquet file, possibly packed; a folder; a glob; or a list of these.
+        **options: See below.
 
+    Keyword Args:
+        time (str | list[str] | bool): The column of the time, or its date and time of day; False for none.
+        run (str): The column that tells runs or machines apart; `"file"` for a run in each file.
+        label (str): The column of fault labels, which is kept out of the sensors.
+        columns (list[str]): The sensors to keep, by name or by a pattern such as `*_avg`.
+        ignore (list[str]): Columns to leave out, likewise.
+        wanted (list[str]): Columns to deliver, if present, even when they look like counters or labels.
+        tag (str): In a long table, the column that names the sensor.
+        value (str): In a long table, the column of the readings.
+        sheet (str | int): The Excel sheet, by name or by position from 0.
+        sentinels (list[float]): Numbers that stand for no reading.
+        resample (str): Average over periods of this length, such as `"10min"`.
+        repeated (str): What a repeated time stamp keeps: `"first"`, `"last"` or `"mean"`.
+        timezone (str): The zone of stamps without an offset, and of the index.
+        dayfirst (bool): Whether 01/02/2024 is in February.
+        time_format (str): A `strftime` pattern, `"excel"`, or the unit of a numeric time, such as `"s"`.
+        separator (str): A character, `"tab"`, `"whitespace"`, or `"none"` for a single column.
+        decimal (str): `"point"` or `"comma"`.
+        encoding (str): Such as `"cp1251"`.
+        header (int | bool): The line of the column names, counted from 1; False if there is none.
 
-def read_table(path: Any, **options: Any) -> pd.DataFrame:
-    """Read `path` into float64 sensors, indexed by time if there is any."""
+    Returns:
+        A float64 column for each sensor, NaN where a value is missing. The index is the time, if there is
+        one, under an outer level `run` if `run` is given or several files have no time.
+
+    Raises:
+        DataError: The files cannot be read, or can be read in more than one way.
+        ConfigError: An option is unknown or out of range.
+    """
     return load_table(path, **options).frame
 
 
-def iter_tables(path: Any, chunk_rows: int = 100_000, **options: Any) -> Iterator[Table]:
-    """Yield the result of `load_table` in chunks of at most `chunk_rows` rows."""
-    table = load_table(path, **options)
-    for start in range(0, len(table.frame), chunk_rows):
-        rows = slice(start, start + chunk_rows)
-        yield Table(table.frame.iloc[rows], None if table.labels is None else table.labels.iloc[rows])
+def load_table(path: Paths, **options: Any) -> Table:
+    """Like `read_table`, with the labels and the account of how the files were understood."""
+    try:
+        (table,) = _tables(path, Options.parse(options), None)
+    except MemoryError:
+        raise DataError(
+            "The table does not fit in memory. Read fewer files or columns, or resample."
+        ) from None
+    return table
+
+
+def iter_tables(path: Paths, chunk_rows: int = 100_000, **options: Any) -> Iterator[Table]:
+    """The result of `load_table` in chunks of at most `chunk_rows` rows, without holding all of it."""
+    check_count("chunk_rows", chunk_rows)
+    return _tables(path, Options.parse(options), chunk_rows)
+
+
+def _tables(path: Paths, options: Options, chunk_rows: int | None) -> Iterator[Table]:
+    files = find_files(path)
+    account = Account([FileAccount(file) for file in files])
+    census, keys = Census(account, options), Keys(account, options)
+    held = _survey(account, options, census, keys, whole=chunk_rows is None and options.resample is None)
+    arrangement = keys.arrange()
+    sensors = {name: census.tallies[name].is_flag for name in census.sensors(arrangement.newest_first)}
+    account.rows = arrangement.rows
+    if chunk_rows is None:
+        check_cells_in_memory(account.rows * len(sensors))
+    _remark_on_files(account)
+    for remark in account.remarks.values():
+        warn(remark)
+
+    def stretches() -> Iterable[Stretch]:
+        if held is None:
+            return read_stretches(Account([FileAccount(file) for file in files]), options)
+        return held if chunk_rows else (held.pop(0) for _ in range(len(held)))  # Freed as they are copied.
+
+    merge = "mean" if options.resample is not None else options.repeated or "first"
+    block_rows = min(chunk_rows, max(1, CELLS_HELD // 2 // len(sensors))) if chunk_rows else account.rows
+    clashes, first_clash, empty_cells = 0, "", 0
+    for block in gather(stretches, arrangement, sensors, block_rows, merge):
+        stop = block.start + len(block.values)
+        index = arrangement.index(block.start, stop)
+        if options.repeated is None and options.resample is None and block.clashes.any():
+            clashes += int(block.clashes.sum())
+            first_clash = first_clash or str(index.get_level_values(-1)[int(block.clashes.argmax())])
+            check_repeats(clashes, account.rows, first_clash)
+        empty_cells += int(np.isnan(block.values).sum()) if len(set(keys.sensor_sets)) > 1 else 0
+        if stop == account.rows:
+            _remark_on_merging(account, clashes, first_clash, empty_cells / account.rows / len(sensors))
+        labels = None
+        if arrangement.labels is not None:
+            values = arrangement.label_values[arrangement.labels[block.start : stop]]
+            labels = pd.Series(values, index, name=account.roles["label"])
+        yield Table(pd.DataFrame(block.values, index, list(sensors), copy=False), labels, account)
+
+
+def _survey(
+    account: Account, options: Options, census: Census, keys: Keys, whole: bool
+) -> list[Stretch] | None:
+    """Show every row to `census` and `keys`. Return the stretches, unless they are too many to hold."""
+    held: list[Stretch] | None = []
+    cells = 0
+    for stretch in read_stretches(account, options):
+        if not keys.rows and len(account.files) == 1 and "tag" not in account.roles:
+            census.check_names()  # No need to wait for the end of a long file.
+        census.add(stretch)
+        keys.add(stretch)
+        cells += stretch.values.size
+        check_rows(keys.rows, stretch.file.name)
+        check_columns(len(census.tallies), stretch.file.name)
+        if whole:
+            check_cells_in_memory(cells)
+        elif cells > CELLS_HELD:
+            held = None
+        if held is not None:
+            held.append(stretch)
+    if not any(file.rows for file in account.files):
+        raise DataError(
+            f"No rows with numbers were found in {listed((file.name for file in account.files), 3)}. "
+            "Check the file, and data.separator, data.header or data.sheet."
+        )
+    census.check_names()
+    if not keys.rows:
+        raise DataError("data.columns and data.ignore leave no sensor.")
+    return held
+
+
+def _remark_on_files(account: Account) -> None:
+    """Say once what the files have to say."""
+    for file in account.files:
+        for kind, remark in file.remarks.items():
+            account.remarks.setdefault(kind, remark)
+    if empty := [file.name for file in account.files if not file.rows]:
+        account.remarks["empty"] = f"No rows with numbers were found in {listed(empty, 3)}."
+    if total := sum(file.n_skipped for file in account.files):
+        lines = [
+            f"line {line} of {file.name} {reason}"
+            for file in account.files
+            for line, reason in sorted(file.skipped.items())
+        ]
+        account.remarks["skipped"] = (
+            f"{total:,} damaged {'line was' if total == 1 else 'lines were'} left out: {'; '.join(lines[:3])}"
+            + ("." if total <= 3 else "; nbtorch inspect lists more.")
+        )
+
+
+def _remark_on_merging(account: Account, clashes: int, first_clash: str, share_empty: float) -> None:
+    remarks = {}
+    if clashes:
+        remarks["repeated"] = (
+            f"{clashes:,} time {'stamp is' if clashes == 1 else 'stamps are'} repeated with other values, "
+            f"from {first_clash}; the first values were kept. Set data.repeated to choose, or data.timezone "
+            "if the clocks went back."
+        )
+    if share_empty > 0.4:
+        remarks["unaligned"] = (
+            f"The sensors were not sampled together, so {share_empty:.0%} of the table is missing. "
+            "Set data.resample to a period in which each has a reading."
+        )
+    account.remarks |= remarks
+    for remark in remarks.values():
+        warn(remark)

@@ -1,0 +1,22 @@
+# A table from files. null leaves a choice to the reader; docs/data.md has the rules.
+path: null         # a file, a folder, a glob, or a list of them
+time: null         # the time column, or [date, time of day]; false if the table has no time
+run: null          # the column that tells runs or machines apart; `file` for a run in each file
+label: null        # the column of fault labels, kept out of the sensors
+columns: null      # the sensors to keep, by name or by a pattern such as '*_avg'
+ignore: null       # columns to leave out, likewise
+inputs: null       # operating conditions: they explain the other sensors and are not judged
+target: null       # the columns to forecast or identify
+tag: null          # in a long table, the column that names the sensor
+value: null        # in a long table, the column of the readings
+sheet: null        # the Excel sheet, by name or by position from 0
+sentinels: null    # numbers that stand for no reading, such as [-9999,888.8]
+resample: null     # average over periods of this length, such as 10min
+repeated: null     # what a repeated time stamp keeps: first, last or mean
+timezone: null     # the zone of stamps without an offset, such as Europe/Paris or UTC+01:00
+dayfirst: null     # true if 01/02/2024 is in February, false if in January
+time_format: null  # a strftime pattern, excel, or the unit of a numeric time: ns, us, ms, s, min, h, d
+separator: null    # comma, semicolon, tab, pipe, whitespace, none, or one character
+decimal: null      # point or comma
+encoding: null     # such as cp1251; UTF-8 and UTF-16 need no option
+header: null       # the line of the column names, counted from 1; false if there is none

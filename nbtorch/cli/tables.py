@@ -1,0 +1,55 @@
+"""From the `data` group to tables: a user's files, or a named data set."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+from omegaconf import DictConfig
+
+from nbtorch.cli.configuration import plain
+from nbtorch.data.columns import as_names
+from nbtorch.data.dataset import Dataset
+from nbtorch.data.reading.table import iter_tables, read_table
+from nbtorch.errors import ConfigError
+
+_ROLES = ("inputs", "target")
+
+
+def dataset_from(data: DictConfig) -> Dataset | None:
+    """The named data set that `data=...` chose, or None for files."""
+    if "_target_" not in data:
+        return None
+    from nbtorch.cli.objects import instantiate
+
+    return instantiate({key: value for key, value in plain(data).items() if key not in _ROLES})
+
+
+def reader_arguments(data: DictConfig, wanted: list[str] | None = None) -> dict[str, Any]:
+    """The keyword arguments of the reader. `wanted` columns, inputs and targets are always delivered."""
+    arguments = {key: value for key, value in plain(data).items() if key not in _ROLES and value is not None}
+    if "path" not in arguments:
+        raise ConfigError("Name the data: data.path=FILE, a folder or a glob.")
+    named = [name for role in _ROLES for name in as_names(plain(data).get(role))]
+    return arguments | {"wanted": [*(wanted or []), *named]}
+
+
+def training_table(data: DictConfig) -> pd.DataFrame:
+    """The rows to fit on."""
+    if dataset := dataset_from(data):
+        return dataset.training()
+    return read_table(**reader_arguments(data))
+
+
+def new_table(data: DictConfig, wanted: list[str]) -> pd.DataFrame:
+    """The rows that a trained model, which needs the `wanted` columns, is to work on."""
+    if dataset := dataset_from(data):
+        return dataset.new_data()
+    return read_table(**reader_arguments(data, wanted))
+
+
+def new_chunks(data: DictConfig, wanted: list[str]) -> Iterator[pd.DataFrame]:
+    """The rows of `new_table` in bounded chunks, for files of any size."""
+    if dataset := dataset_from(data):
+        yield dataset.new_data()
+    else:
+        yield from (table.frame for table in iter_tables(**reader_arguments(data, wanted)))

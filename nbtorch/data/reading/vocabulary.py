@@ -1,0 +1,60 @@
+"""Words that plant files use, for missing values, states, units and the roles of columns."""
+
+import re
+
+PLAIN_MISSING = frozenset(["", "nan", "na", "n/a", "null", "none", "nat", "<na>", "\\n"])
+FLAGS = {
+    **dict.fromkeys(["true", "on", "yes", "wahr", "vrai", "open", "running"], 1.0),
+    **dict.fromkeys(["false", "off", "no", "falsch", "faux", "closed", "stopped"], 0.0),
+}
+STATUS = re.compile(
+    r"[-?*._\u2013\u2014#]+|#(n/?[av]|value|wert|div/0|ref|num|null|name)[!?]?|n\.a\.?|[+-]?(inf(inity)?|nan)"
+    r"|-?1\.#(inf|ind|qnan)\d*|bad( ?(data|input|value|quality|total))?|i/o timeout|no (data|sample|result)"
+    r"|(comm|calc|unit) fail(ed)?|scan off|shutdown|pt created|intf shut|configure|(over|under) ?range"
+    r"|arc off-line|not connect(ed)?|out of serv(ice)?|missing|invalid|err(or)?|timeout|tag not found"
+    r"|\[-?\d+\] .*",
+    re.IGNORECASE,
+)
+UNIT = re.compile(
+    r"%\w{0,3}|‰|[°º] ?[CFK]?|deg ?[CFK]?|℃|[CFK]"
+    r"|[kMGmµu]?(W|Wh|V|A|VA|[vV][aA][rR]|Pa|Hz|N|Nm|J|g|m|[lL]|s|S)"
+    r"|hPa|[mM]?[bB]ar[ag]?|psi[ag]?|PSI[AG]?|rpm|RPM|pp[mb]|mmHg|inH2O|cm|ft|gpm|GPM|cfm|pH|dB|sec|min|h|t"
+    r"|N?m[23²³]|[a-zA-Zµ°1][a-zA-Z23²³]{0,3}/[a-zA-Z][a-zA-Z23²³]{0,3}"
+)
+SUMMARIES = frozenset(
+    ["total", "totals", "grand total", "sum", "summe", "average", "avg", "mean", "min", "max", "minimum"]
+) | {"maximum", "count", "median", "std", "stdev"}
+
+_TIME_WORDS = frozenset(
+    ["time", "timestamp", "date", "datetime", "epoch", "unix", "unixtime", "ts", "t", "stamp", "elapsed"]
+) | {"zeit", "zeitstempel", "datum", "uhrzeit", "heure", "horodatage", "fecha", "hora", "tijd"}
+_TIME_QUALIFIERS = frozenset(
+    ["utc", "gmt", "local", "excel", "serial", "sample", "event", "log", "in", "and", "und", "s", "ms", "us"]
+) | {"ns", "sec", "seconds", "min", "minutes", "h", "hours", "d", "days"}
+LABEL_WORDS = frozenset(
+    ["label", "labels", "anomaly", "anomalous", "fault", "faulty", "faultnumber", "failure", "changepoint"]
+) | {"class", "attack", "outlier"}
+COUNTER_NAMES = frozenset(["", "index", "idx", "row", "rownumber", "no", "nr", "sample", "record", "seq"])
+IDENTIFIER_NAMES = frozenset(
+    ["id", "run", "runid", "simulationrun", "batch", "batchid", "asset", "assetid", "unitid", "machineid"]
+)
+TAG_NAMES = frozenset(
+    ["tag", "tagname", "tagid", "sensor", "sensorname", "sensorid", "variable", "signal", "parameter"]
+) | {"point", "pointname", "item", "channel", "metric", "name", "attribute", "field", "measurement"}
+VALUE_NAMES = frozenset(["value", "val", "tagvalue", "reading", "wert", "valeur", "valor"])
+
+
+def words(name: str) -> list[str]:
+    """The lower-case words of a name, however they were joined."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def squeezed(name: str) -> str:
+    """A name as the word lists here spell it: lower case, letters and digits only."""
+    return "".join(words(name))
+
+
+def names_time(name: str) -> bool:
+    """Whether a name says "time" and nothing else: `Time (s)` does, `run time` does not."""
+    found = set(words(name))
+    return bool(found & _TIME_WORDS) and found <= _TIME_WORDS | _TIME_QUALIFIERS
