@@ -49,6 +49,11 @@ def warn(message: str) -> None:
     warnings.warn(message, NbtorchWarning, stacklevel=level)
 
 
+def counted(count: int, noun: str) -> str:
+    """`1 row`, `2,000 rows`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def listed(names: Iterable[object], most: int = 8) -> str:
     """Quote the first few names and count the rest."""
     quoted = [repr(str(name)) for name in names]

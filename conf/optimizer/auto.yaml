@@ -1,0 +1,1 @@
+name: null  # null follows the model; any further key, such as optimizer.lr, goes to the optimiser

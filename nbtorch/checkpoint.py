@@ -1,0 +1,155 @@
+"""Saving and loading. A checkpoint holds tensors and plain values only, so opening one runs no code."""
+
+import io
+import os
+import zipfile
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from nbtorch import __version__
+from nbtorch.errors import CheckpointError
+from nbtorch.files import atomic_write
+from nbtorch.parts import Part, registered
+
+FORMAT_VERSION = 1
+
+PartT = TypeVar("PartT", bound=Part)
+
+
+def save(part: Part, path: str | os.PathLike[str]) -> None:
+    """Write a part to one file, which is either whole or left as it was."""
+    content = {
+        "format": "nbtorch",
+        "format_version": FORMAT_VERSION,
+        "written_by": __version__,
+        "content": _encode(part),
+    }
+    # Through memory, because torch reports a full disk as an opaque RuntimeError.
+    packed = io.BytesIO()
+    torch.save(content, packed)
+    with atomic_write(path) as file:
+        file.write(packed.getbuffer())
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open whatever nbtorch saved at `path`: a monitor, a forecaster, a plant or a store."""
+    path = Path(path).expanduser()
+    stored = _read(path)
+    if not isinstance(stored, dict) or stored.get("format") != "nbtorch":
+        raise CheckpointError(
+            f"{path} is a torch file, but not nbtorch's. Use the model.ckpt of a training run."
+        )
+    version = stored.get("format_version")
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise CheckpointError(
+            f"{path} has format version {version} (written by nbtorch {stored.get('written_by')}), and "
+            f"nbtorch {__version__} reads up to version {FORMAT_VERSION}. Upgrade nbtorch."
+        )
+    try:
+        return _decode(stored["content"])
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise CheckpointError(f"{path} cannot be rebuilt: {error}. Restore it from a copy.") from error
+
+
+def load_as(expected: type[PartT], path: str | os.PathLike[str]) -> PartT:
+    """Like `load`, for a caller that can use only one class."""
+    part = load(path)
+    if not isinstance(part, expected):
+        raise CheckpointError(
+            f"{path} holds a {type(part).__name__}, but a {expected.__name__} is needed here."
+        )
+    return part
+
+
+def _read(path: Path) -> object:
+    if not path.is_file():
+        inside = path / "model.ckpt"
+        mend = f"Did you mean {inside}?" if inside.is_file() else "Check the path."
+        raise CheckpointError(f"There is no checkpoint file at {path}. {mend}")
+    try:
+        # Torch skips the archive's checksums, and would load a flipped bit as a wrong weight.
+        with zipfile.ZipFile(path) as archive:
+            if damaged := archive.testzip():
+                raise zipfile.BadZipFile(damaged)
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError as error:
+        raise CheckpointError(f"{path} may not be read. Check its permissions.") from error
+    except Exception as error:  # The unpickler can raise nearly anything on foreign bytes.
+        raise CheckpointError(
+            f"{path} is truncated, damaged or not an nbtorch checkpoint. Copy it again, or train anew."
+        ) from error
+
+
+def _encode(value: Any) -> Any:
+    """Plain values and tensors stand for themselves; any dict in the result is a tagged object."""
+    match value:
+        case np.generic():
+            return value.item()
+        case None | bool() | int() | float() | str():
+            return value
+        case Part():
+            if registered(type(value).__name__) is not type(value):
+                raise CheckpointError(f"Another class has taken the name {type(value).__name__}; rename one.")
+            kept = {k: v for k, v in value.clone().settings().items() if k not in value.transient}
+            return {"part": type(value).__name__, "settings": _each(kept), "learned": _each(value.learned())}
+        case nn.Parameter():
+            return {"parameter": _encode(value.data), "trainable": value.requires_grad}
+        case Tensor():
+            return value.detach().cpu().clone()
+        case np.ndarray():
+            return {"array": torch.tensor(np.ascontiguousarray(value).reshape(value.shape))}
+        case nn.ModuleList():
+            return {"modules": _encode(list(value))}
+        case nn.ParameterList():
+            return {"parameters": _encode(list(value))}
+        case dict():
+            return {"mapping": {_encode(key): _encode(item) for key, item in value.items()}}
+        case list() | range():
+            return [_encode(item) for item in value]
+        case tuple():
+            return tuple(_encode(item) for item in value)
+    raise CheckpointError(f"A {type(value).__name__} cannot be saved; hold it as tensors and plain values.")
+
+
+def _each(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: _encode(value) for name, value in values.items()}
+
+
+def _decode(stored: Any) -> Any:
+    match stored:
+        case {"part": str(name), "settings": settings, "learned": learned}:
+            return _rebuild(name, settings, learned)
+        case {"parameter": tensor, "trainable": trainable}:
+            return nn.Parameter(tensor, requires_grad=trainable)
+        case {"array": tensor}:
+            return tensor.numpy()
+        case {"modules": modules}:
+            return nn.ModuleList(_decode(modules))
+        case {"parameters": parameters}:
+            return nn.ParameterList(_decode(parameters))
+        case {"mapping": mapping}:
+            return {key: _decode(item) for key, item in mapping.items()}
+        case dict():
+            raise ValueError(f"it holds an unknown entry with the keys {list(stored)}")
+        case list() | tuple():
+            return type(stored)(_decode(item) for item in stored)
+    return stored
+
+
+def _rebuild(name: str, settings: dict[str, Any], learned: dict[str, Any]) -> Part:
+    part_class = registered(name)
+    if part_class is None:
+        raise CheckpointError(
+            f"The checkpoint needs a class {name!r}, which this nbtorch does not have. "
+            "Upgrade nbtorch or, if the class is your own, import it before loading."
+        )
+    part = part_class(**{key: _decode(value) for key, value in settings.items()})
+    for key, value in learned.items():
+        if key.startswith("_") or not key.endswith("_"):
+            raise ValueError(f"{key!r} is not the name of a learned value")
+        setattr(part, key, _decode(value))
+    return part.eval() if isinstance(part, nn.Module) else part

@@ -1,0 +1,58 @@
+"""The commands, with what `--help` says of each. Nothing here may import torch."""
+
+from typing import NamedTuple
+
+
+class Command(NamedTuple):
+    """A command runs `nbtorch.cli.<name>.run` on the config `conf/<name>.yaml`."""
+
+    summary: str
+    examples: tuple[str, ...]
+
+
+COMMANDS = {
+    "inspect": Command("Show how a file is understood.", ("data.path=normal.csv",)),
+    "train": Command(
+        "Learn from healthy data, and save a checkpoint.",
+        (
+            "data.path=normal.csv out=runs/pump",
+            "data.path=normal.csv data.inputs=[load,ambient] model=vae trainer=gpu",
+            "experiment=tep_pca",
+            "--multirun data.path=normal.csv model=pca,vae seed=0,1",
+        ),
+    ),
+    "detect": Command(
+        "Score new data: alarms, the sensors behind them, and a report.",
+        ("ckpt=runs/pump/model.ckpt data.path=new.csv out=runs/february",),
+    ),
+    "evaluate": Command(
+        "Measure detection and false alarms on labelled data.",
+        ("ckpt=runs/pump/model.ckpt data.path=labelled.csv data.label=fault",),
+    ),
+    "calibrate": Command(
+        "Change the false alarm rate without retraining.",
+        (
+            "ckpt=runs/pump/model.ckpt false_alarm_rate=0.001 out=runs/pump-quiet",
+            "ckpt=runs/pump/model.ckpt time_between_false_alarms=30D data.path=more_normal.csv",
+        ),
+    ),
+    "identify": Command(
+        "Find a series' lags and model structure, and test its residuals.",
+        ("data.path=series.csv data.target=level data.inputs=[pump]",),
+    ),
+    "forecast": Command(
+        "Forecast, backtest or simulate with a trained forecaster.",
+        ("ckpt=runs/demand/model.ckpt data.path=history.csv horizon=48",),
+    ),
+    "watch": Command(
+        "Follow live data, and write a JSON line for each sample.",
+        ("ckpt=runs/pump/model.ckpt data.path=growing.csv",),
+    ),
+    "adapt": Command(
+        "Learn new healthy operation into a new checkpoint.",
+        ("ckpt=runs/pump/model.ckpt data.path=march.csv",),
+    ),
+    "label": Command("Name a past event, so that later ones like it are recognised.", ()),
+    "fleet": Command("Train and score one monitor for each asset.", ()),
+    "export": Command("Write a monitor as one ONNX graph.", ("ckpt=runs/pump/model.ckpt out=runs/onnx",)),
+}

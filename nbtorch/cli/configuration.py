@@ -1,0 +1,155 @@
+"""From a command line to Hydra configs. Composing, unlike `hydra.main`, leaves the working folder alone."""
+
+import re
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from nbtorch.cli.commands import COMMANDS
+from nbtorch.cli.overrides import expand, key_of
+from nbtorch.errors import ConfigError, nearest
+
+_PACKAGE = Path(__file__).parent.parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""A wheel carries `conf/` inside the package; a checkout has it at the top."""
+
+_FROM_FILE = "from_file"
+_OPEN_GROUPS = ("optimizer.", "limit.", "rule.", "running.", "region.")
+"""Their keys depend on what is chosen, so the chosen class checks them instead of Hydra."""
+
+
+def jobs(
+    command: str, overrides: list[str], multirun: bool, file: Path | None, extra_dir: Path | None
+) -> list[tuple[list[str], DictConfig]]:
+    """The overrides and config of each run, all composed before any starts."""
+    expanded = expand(overrides, multirun)
+    configs = [_compose(command, job, file, extra_dir) for job in expanded]
+    if "out" in configs[0] and multirun and len({config.out for config in configs}) < max(len(configs), 2):
+        root = configs[0].out or default_folder(command)
+        for number, config in enumerate(configs):
+            config.out = str(Path(root) / str(number))
+    return list(zip(expanded, configs, strict=True))
+
+
+def default_folder(command: str) -> str:
+    """A new folder under `runs/`, for a user who names none."""
+    return f"runs/{command}-{datetime.now():%Y%m%d-%H%M%S-%f}"[:-3]
+
+
+def check_complete(command: str, config: DictConfig) -> None:
+    """Raise a `ConfigError` that names any required option without a value."""
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        example = "".join(f" For example: nbtorch {command} {e}" for e in COMMANDS[command].examples[:1])
+        raise ConfigError(f"{command} needs {' and '.join(f'{key}=...' for key in missing)}.{example}")
+
+
+def as_yaml(config: DictConfig) -> str:
+    """A config as text that `--config` accepts."""
+    return OmegaConf.to_yaml(config)
+
+
+def plain(node: Any) -> Any:
+    """A config node as ordinary dicts and lists."""
+    return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else node
+
+
+def describe(command: str) -> str:
+    """The groups and options of a command, with the comments of their YAML files."""
+    text = (CONF / f"{command}.yaml").read_text(encoding="utf-8")
+    defaults = [entry for entry in yaml.safe_load(text).get("defaults", []) if isinstance(entry, dict)]
+    groups, options = [], [_body(text)]
+    for ((group, choice),) in (entry.items() for entry in defaults):
+        groups.append(f"  {group}= {' | '.join(_choices(group.partition('@')[0]))}")
+        chosen = CONF / group.partition("@")[0] / f"{choice}.yaml"
+        if choice is not None and chosen.is_file():
+            text = chosen.read_text(encoding="utf-8")
+            nested = f"{group}:\n" + re.sub(r"(?m)^", "  ", _body(text))
+            options.append(_body(text) if "@package _global_" in text else nested)
+    heading = "groups:\n" + "\n".join(groups) + "\n\n" if groups else ""
+    return f"{heading}options and their defaults:\n" + re.sub(r"(?m)^(?=.)", "  ", "\n\n".join(options))
+
+
+def _body(text: str) -> str:
+    return re.sub(r"(?m)^(# @package.*\n|defaults:\n(?: +-.*\n)*|_target_:.*\n)", "", text).strip()
+
+
+def _choices(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def _compose(command: str, overrides: list[str], file: Path | None, extra_dir: Path | None) -> DictConfig:
+    opened = [f"++{o}" if o.startswith(_OPEN_GROUPS) else o for o in overrides]
+    setup = _from_file(command, file, {key_of(o) for o in overrides}) if file else []
+    if extra_dir is not None:
+        if not extra_dir.is_dir():
+            raise ConfigError(f"--config-dir {extra_dir} is not a folder.")
+        setup.append(f"hydra.searchpath=['file://{extra_dir.resolve().as_posix()}']")
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        try:
+            config = compose(command, setup + opened)
+            OmegaConf.to_container(config, resolve=True)
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+            raise _mistake(command, setup, opened, error) from error
+    return config
+
+
+def _from_file(command: str, file: Path, overridden: set[str]) -> list[str]:
+    """Offer a user's YAML file to Hydra, as choices that the command line still overrides."""
+    try:
+        content = plain(OmegaConf.load(file))
+    except (OSError, ValueError, yaml.YAMLError) as error:
+        raise ConfigError(f"Cannot read the config {file}: {error}") from error
+    if not isinstance(content, dict):
+        raise ConfigError(f"{file} must hold `key: value` lines, as a config.yaml of an earlier run does.")
+    store, choices = ConfigStore.instance(), []
+    groups = re.findall(r"(?m)^ +- (\w+):", (CONF / f"{command}.yaml").read_text(encoding="utf-8"))
+    for group in [group for group in groups if group in content]:
+        if group in overridden:
+            del content[group]
+        elif isinstance(content[group], str):
+            choices.append(f"{group}={content.pop(group)}")
+        elif isinstance(content[group], dict) and "_target_" in content[group]:
+            # A whole object: merging it over the default one would mix two classes' options.
+            store.store(group=group, name=_FROM_FILE, node=content.pop(group))
+            choices.append(f"{group}={_FROM_FILE}")
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        try:
+            known = compose(command, choices)
+        except HydraException as error:
+            raise _mistake(command, [], choices, error) from error
+    for key in content:
+        if key not in list(known):
+            raise ConfigError(f"{file} has the unknown option {key!r}. {nearest(key, known)}")
+    store.store(group="given", name=_FROM_FILE, node=content, package="_global_")
+    return [*choices, f"+given={_FROM_FILE}"]
+
+
+def _mistake(command: str, setup: list[str], overrides: list[str], error: Exception) -> ConfigError:
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, choice = error.missing_cfg_file.rpartition("/")
+        hint = f"For a file, write data.path={choice}" if "." in choice else nearest(choice, _choices(group))
+        return ConfigError(f"There is no {group} called {choice!r}. {hint}")
+    if unknown := re.search(r"Could not override '([^']+)'", str(error)):
+        groups = [o for o in overrides if (CONF / key_of(o)).is_dir() and key_of(o) != unknown[1]]
+        keys = list(_keys(OmegaConf.to_container(compose(command, setup + groups))))
+        keys += ["experiment"] * (command == "train")
+        elsewhere = [key for key in keys if key.endswith(f".{unknown[1]}")]
+        hint = f"Did you mean {elsewhere[0]!r}?" if elsewhere else nearest(unknown[1], keys)
+        return ConfigError(f"{command} has no option {unknown[1]!r}. {hint}")
+    return ConfigError(f"The options do not fit together: {str(error).splitlines()[0]}")
+
+
+def _keys(node: Any, prefix: str = "") -> Iterator[str]:
+    for key, value in node.items():
+        if not key.startswith("_"):
+            yield f"{prefix}{key}"
+            if isinstance(value, dict):
+                yield from _keys(value, f"{prefix}{key}.")

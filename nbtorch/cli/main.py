@@ -1,0 +1,104 @@
+"""The `nbtorch` command: arguments in, one clear message out if anything is wrong."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from nbtorch import __version__
+from nbtorch.cli.commands import COMMANDS
+from nbtorch.errors import ConfigError, NbtorchError, NbtorchWarning, nearest
+
+
+def launch(*leading: str) -> NoReturn:
+    """Run the process's own arguments, after any `leading` ones, and exit."""
+    sys.exit(main([*leading, *sys.argv[1:]]))
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Run one command line, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", NbtorchWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            _dispatch(list(arguments))
+    except NbtorchError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ConfigError) else 1
+    except MemoryError:
+        print("Error: There is not enough memory. Use fewer sensors, lags or rows.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted. Earlier results are untouched.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _dispatch(arguments: list[str]) -> None:
+    if not arguments or arguments[0] in ("-h", "--help", "help"):
+        print(_overview())
+        return
+    if arguments[0] == "--version":
+        print(f"nbtorch {__version__}")
+        return
+    name = arguments[0]
+    if name not in COMMANDS:
+        raise ConfigError(f"There is no command {name!r}. {nearest(name, COMMANDS)}")
+    flags = _parser(name).parse_intermixed_args(arguments[1:])
+
+    from nbtorch.cli import configuration
+
+    if flags.help:
+        print(f"{_parser(name).format_help()}\n{configuration.describe(name)}")
+        return
+    jobs = configuration.jobs(name, flags.overrides, flags.multirun, flags.config, flags.config_dir)
+    for number, (overrides, config) in enumerate(jobs, start=1):
+        if flags.multirun:
+            print(f"Run {number} of {len(jobs)}: {' '.join(overrides)}", file=sys.stderr)
+        if flags.cfg:
+            print(configuration.as_yaml(config))
+        else:
+            configuration.check_complete(name, config)
+            importlib.import_module(f"nbtorch.cli.{name}").run(config)
+
+
+def _parser(name: str) -> argparse.ArgumentParser:
+    examples = "".join(f"\n  nbtorch {name} {example}" for example in COMMANDS[name].examples)
+    parser = argparse.ArgumentParser(
+        prog=f"nbtorch {name}",
+        description=COMMANDS[name].summary,
+        epilog=f"examples:{examples}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=False,
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "overrides", nargs="*", metavar="key=value", help="Hydra overrides of the options below"
+    )
+    parser.add_argument("-h", "--help", action="store_true", help="show this text")
+    parser.add_argument("-m", "--multirun", action="store_true", help="run each combination of key=a,b,c")
+    parser.add_argument(
+        "--config", type=Path, metavar="FILE", help="start from a YAML file, such as a config.yaml"
+    )
+    parser.add_argument(
+        "--config-dir", type=Path, metavar="DIR", help="also look here for models, experiments..."
+    )
+    parser.add_argument("--cfg", choices=["job"], help="print the config, and run nothing")
+    return parser
+
+
+def _overview() -> str:
+    commands = "\n".join(f"  {name:<10} {command.summary}" for name, command in COMMANDS.items())
+    examples = "\n".join(
+        f"  nbtorch {name} {COMMANDS[name].examples[0]}" for name in ("inspect", "train", "detect")
+    )
+    return (
+        "usage: nbtorch COMMAND [key=value ...]\n\n"
+        "Learn how a process behaves when healthy; say when it stops, since when, and "
+        "which sensors show it.\n\n"
+        f"commands:\n{commands}\n\nexamples:\n{examples}\n\n"
+        "`nbtorch COMMAND --help` lists a command's options."
+    )

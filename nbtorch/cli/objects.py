@@ -1,0 +1,57 @@
+"""From config nodes to objects."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.utils import get_object
+from omegaconf import DictConfig
+
+from nbtorch.cli.configuration import plain
+from nbtorch.errors import ConfigError
+from nbtorch.parts import Part, build
+from nbtorch.training.training import Training
+
+if TYPE_CHECKING:
+    from nbtorch.monitor import Monitor
+
+
+def instantiate(node: Any) -> Any:
+    """Build whatever has a `_target_`, at any depth. Unlike Hydra's, its errors reach the user as raised."""
+    node = plain(node)
+    if isinstance(node, list):
+        return [instantiate(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    settings = {key: instantiate(value) for key, value in node.items() if key != "_target_"}
+    if "_target_" not in node:
+        return settings
+    try:
+        target = get_object(node["_target_"])
+    except (ImportError, ValueError) as error:
+        raise ConfigError(f"Cannot import the _target_ {node['_target_']!r}. Check its spelling.") from error
+    try:
+        return (
+            build(target, settings)
+            if isinstance(target, type) and issubclass(target, Part)
+            else target(**settings)
+        )
+    except TypeError as error:
+        raise ConfigError(f"An option of {target.__name__} has the wrong name or type: {error}") from error
+
+
+def training_from(config: DictConfig, folder: Path | None = None) -> Training:
+    """The groups `trainer` and `optimizer`, and `seed`. With a folder, curves and progress are kept in it."""
+    options = plain(config.optimizer)
+    settings = {"optimizer": options.pop("name"), "optimizer_options": options or None, "seed": config.seed}
+    if folder is not None:
+        settings |= {"log_dir": folder / "tensorboard", "resume_dir": folder / "unfinished", "progress": True}
+    return build(Training, plain(config.trainer) | settings)
+
+
+def monitor_from(config: DictConfig, training: Training) -> "Monitor":
+    """The unfitted monitor that `task=monitor` describes."""
+    from nbtorch.monitor import Monitor
+
+    settings = {name: instantiate(config[name]) for name in Monitor.defaults() if name in config}
+    roles = {role: plain(config.data.get(role)) for role in ("inputs", "target")}
+    return Monitor(**settings, **roles, training=training)

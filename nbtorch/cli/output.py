@@ -1,0 +1,75 @@
+"""A command's output folder: checked before the work starts, and never shared or overwritten unasked."""
+
+import shutil
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from omegaconf import DictConfig
+
+from nbtorch.cli.configuration import default_folder
+from nbtorch.errors import OutputError
+from nbtorch.files import output_error
+
+_LEAST_FREE_BYTES = 2**20
+
+
+def say(message: str) -> None:
+    """Show progress, on standard error so that it never mixes with results."""
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def output_folder(config: DictConfig, command: str, results: Sequence[str]) -> Iterator[Path]:
+    """Hold `config.out` for this run alone, and end by saying where the results are.
+
+    Args:
+        config: Has `out` and `overwrite`.
+        command: Names the folder if `out` does not.
+        results: The files that the run may write. None of them may exist, unless `overwrite` is set.
+    """
+    folder = Path(str(config.out or default_folder(command))).expanduser()
+    is_new = not folder.exists()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with locked(folder / ".lock", f"Another run is writing to {folder}. Choose another out."):
+            _check_ready(folder, results, config.overwrite)
+            yield folder
+    except OSError as error:
+        raise output_error(error.filename or folder, error) from error
+    finally:
+        with suppress(OSError):
+            if is_new and {path.name for path in folder.iterdir()} <= {".lock"}:
+                shutil.rmtree(folder)
+    written = [name for name in results if (folder / name).exists()]
+    print(f"Results are in {folder.resolve()}: {', '.join(written)}")
+
+
+@contextmanager
+def locked(path: Path, if_busy: str) -> Iterator[None]:
+    """Hold a lock that the system frees if the process dies, or raise an `OutputError` that says `if_busy`."""
+    lock = FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise OutputError(if_busy) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _check_ready(folder: Path, results: Sequence[str], overwrite: bool) -> None:
+    existing = [name for name in results if (folder / name).exists()]
+    if existing and not overwrite:
+        raise OutputError(
+            f"{folder} already holds {', '.join(existing)}. Choose another out, or add overwrite=true."
+        )
+    for leftover in folder.glob(".*.partial"):  # Of a run that was killed.
+        leftover.unlink()
+    if shutil.disk_usage(folder).free < _LEAST_FREE_BYTES:
+        raise OutputError(
+            f"Cannot write {folder}: the disk is full. Free some space, or choose another place."
+        )

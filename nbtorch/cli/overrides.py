@@ -1,0 +1,72 @@
+"""Hydra's override grammar, made forgiving of the names that plants give their files and sensors."""
+
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from nbtorch.errors import ConfigError
+
+# `out=007` names a folder, not the number seven.
+_TEXT_KEYS = {"out", "ckpt", "path", "store", "time", "run", "label", "column", "separator", "decimal"}
+_NAME_KEYS = {"columns", "ignore", "inputs", "target"}
+
+
+def key_of(override: str) -> str:
+    """The key that an override sets."""
+    return override.partition("=")[0].lstrip("+~")
+
+
+def expand(overrides: list[str], multirun: bool) -> list[list[str]]:
+    """The overrides of each run."""
+    parseable = [_parseable(override, multirun) for override in overrides]
+    if not multirun:
+        return [parseable]
+    try:
+        batches = BasicSweeper.split_arguments(OverridesParser.create().parse_overrides(parseable), None)
+    except HydraException as error:
+        raise ConfigError(str(error)) from error
+    return [job for batch in batches for job in batch]
+
+
+def _parseable(override: str, multirun: bool) -> str:
+    key, equals, value = override.partition("=")
+    if override.startswith("~"):
+        return override
+    if not equals:
+        raise ConfigError(
+            f"Options take the form key=value, not {override!r}. For a file, write data.path={override}"
+        )
+    leaf = key_of(override).rpartition(".")[2]
+    try:
+        is_sweep, parses = OverridesParser.create().parse_override(override).is_sweep_override(), True
+    except HydraException:
+        is_sweep, parses = multirun and "," in value and not value.startswith("["), False
+    if is_sweep and multirun:
+        return override if parses else f"{key}={_quoted_items(value)}"
+    if (
+        parses
+        and not is_sweep
+        and (value in ("null", "true", "false") or value[:1] in "'\"" or "${" in value)
+    ):
+        return override
+    is_text = leaf in _TEXT_KEYS | _NAME_KEYS
+    if value.startswith("[") and value.endswith("]") and (is_text or not parses):
+        return (
+            override if parses and ("'" in value or '"' in value) else f"{key}=[{_quoted_items(value[1:-1])}]"
+        )
+    if is_sweep and leaf in _NAME_KEYS:
+        return f"{key}=[{_quoted_items(value)}]"
+    if is_sweep and not is_text:
+        raise ConfigError(
+            f"{override} gives several values. Write {key}=[{value}] for a list, or add --multirun."
+        )
+    return f"{key}={_quoted(value)}" if is_text or not parses else override
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text=text, quote=Quote.single).with_quotes()
+
+
+def _quoted_items(text: str) -> str:
+    return ",".join(_quoted(item.strip()) for item in text.split(",") if item.strip())

@@ -1,0 +1,152 @@
+"""From a false alarm rate to limits.
+
+A limit rule decides which rows the model may learn from, and keeps the statistics of healthy reference
+rows. Those travel in the checkpoint, so the rate can change later without retraining.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nbtorch.data.healthy import Healthy
+from nbtorch.detection.observer import Observer
+from nbtorch.detection.rules import Persistence
+from nbtorch.errors import DataError, check_share, warn
+from nbtorch.parts import Part
+from nbtorch.training.training import Training
+
+FEWEST_REFERENCE_ROWS = 10
+SMALLEST_LIMIT = 1e-12
+
+
+def overall_score(values: Mapping[str, Tensor], limits: Mapping[str, Any], names: list[str]) -> Tensor:
+    """A lone statistic as it is; of several, the largest ratio of one to its limit."""
+    if len(names) == 1:
+        return values[names[0]]
+    return torch.stack([values[name] / limits[name] for name in names]).amax(0)
+
+
+class Limit(Part):
+    """Base of the limit rules. It fits on every row, and takes those same rows as the reference."""
+
+    reference_: dict[str, Tensor]
+
+    def fit(self, observer: Observer, healthy: Healthy, training: Training) -> None:
+        """Fit `observer`, and gather the reference."""
+        self.refer_to(observer.fit(healthy, training), healthy)
+
+    def refer_to(self, observer: Observer, healthy: Healthy) -> None:
+        """Take the statistics of `healthy` as the reference."""
+        values = observer.values(healthy)
+        scored = min(int(value.isfinite().sum()) for value in values.values())
+        if scored < FEWEST_REFERENCE_ROWS:
+            raise DataError(
+                f"Only {scored} rows could be scored to set the limit, and it takes {FEWEST_REFERENCE_ROWS}. "
+                "Use a longer record, or leave out sensors that are mostly missing."
+            )
+        self.reference_ = values
+
+    def threshold(self, values: Tensor, rate: float) -> float:
+        """The level that a share `rate` of values like these, which are finite and in time order, exceed."""
+        raise NotImplementedError
+
+    def limits(self, observer: Observer, rate: float) -> dict[str, float]:
+        """A limit for each statistic and part, and one named `score` for them together."""
+        limits = {name: self._limit(values, rate) for name, values in self.reference_.items()}
+        names = [statistic.name for statistic in observer.statistics_]
+        return limits | {"score": self._limit(overall_score(self.reference_, limits, names), rate)}
+
+    def rate_for(self, observer: Observer, rows_between_alarms: float, rule: Persistence) -> float:
+        """The false alarm rate at which false events come this many rows apart, on average."""
+        # Every event takes at least `rule.k` rows above the limit, so this errs on the quiet side.
+        return min(rule.k / rows_between_alarms, 0.5)
+
+    def summary(self, observer: Observer, rate: float) -> dict[str, Any]:
+        """Plain facts for `metrics.json`. Called once a calibration, so a doubt may be a warning here."""
+        rows = int(next(iter(self.reference_.values())).isfinite().sum())
+        if rows * rate < 1:
+            warn(
+                f"{rows} reference rows are too few to promise a false alarm rate of {rate:.3g}; "
+                f"it takes at least {math.ceil(1 / rate):,}."
+            )
+        return {"method": self.kind, "reference_rows": rows}
+
+    def _limit(self, values: Tensor, rate: float) -> float:
+        return max(self.threshold(values[values.isfinite()], rate), SMALLEST_LIMIT)
+
+
+class TrainingPercentile(Limit):
+    """The percentile of the training scores. It is too low for new data, but most papers use it."""
+
+    kind = "training_percentile"
+
+    def threshold(self, values: Tensor, rate: float) -> float:
+        return float(np.quantile(values.numpy(), 1 - rate))
+
+
+class HeldOut(Limit):
+    """The percentile of the scores on the end of the record, which the model never sees.
+
+    Args:
+        share: How much of the record is held out.
+    """
+
+    kind = "held_out"
+
+    def __init__(self, share: float = 0.3) -> None:
+        check_share("limit.share", share)
+        self.share = share
+
+    def fit(self, observer: Observer, healthy: Healthy, training: Training) -> None:
+        earlier, later = healthy.split(self.share)
+        self.refer_to(observer.fit(earlier, training), later)
+
+    def threshold(self, values: Tensor, rate: float) -> float:
+        # A new value exceeds the k-th smallest of n with probability 1 - k / (n + 1).
+        rank = min(math.ceil((len(values) + 1) * (1 - rate)), len(values))
+        return float(values.kthvalue(rank).values)
+
+
+class KernelDensity(HeldOut):
+    """The quantile of a Gaussian kernel density of the held-out scores, with Silverman's bandwidth."""
+
+    kind = "kernel_density"
+
+    def threshold(self, values: Tensor, rate: float) -> float:
+        from scipy.optimize import brentq
+
+        width = float(values.std()) * (0.75 * len(values)) ** -0.2
+        if width == 0:
+            return float(values[0])
+
+        def excess(level: float) -> float:
+            return float(torch.special.ndtr((values - level) / width).mean()) - rate
+
+        return brentq(excess, float(values.min()) - 10 * width, float(values.max()) + 10 * width)
+
+
+class Parametric(Limit):
+    """Each statistic's own distribution for independent Gaussian data: F for T2, chi-square for Q."""
+
+    kind = "parametric"
+
+    def threshold(self, values: Tensor, rate: float) -> float:
+        # Parts have no theory of their own; Box's scaled chi-square matches their mean and variance.
+        from scipy.special import chdtri
+
+        mean, variance = float(values.mean()), float(values.var())
+        return variance / (2 * mean) * chdtri(2 * mean**2 / variance, rate) if variance > 0 else mean
+
+    def limits(self, observer: Observer, rate: float) -> dict[str, float]:
+        statistics = observer.statistics_
+        limits = {name: self._limit(values, rate) for name, values in self.reference_.items()}
+        limits |= {s.name: max(s.parametric_limit(rate), SMALLEST_LIMIT) for s in statistics}
+        if len(statistics) == 1:
+            return limits | {"score": limits[statistics[0].name]}
+        # Bonferroni: no statistic may use more than its share of the rate.
+        shared = rate / len(statistics)
+        return limits | {"score": max(s.parametric_limit(shared) / limits[s.name] for s in statistics)}

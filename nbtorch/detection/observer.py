@@ -1,0 +1,98 @@
+"""The learned half of a monitor: from rows to statistics, before any limit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from nbtorch.data.healthy import Healthy
+from nbtorch.detection.statistic import Reading, Statistic
+from nbtorch.errors import ConfigError, DataError
+from nbtorch.models.base import Explanation, NormalModel
+from nbtorch.parts import Module, State, nested, substate
+from nbtorch.training.training import Training
+
+
+@dataclass(frozen=True)
+class Observation:
+    """An explanation, each statistic's reading of it, and the confidence region's columns [T], if any."""
+
+    explanation: Explanation
+    readings: dict[str, Reading]
+    region: dict[str, Tensor]
+
+
+class Observer(Module):
+    """A model of normal, an optional confidence region, and the statistics that read their residuals."""
+
+    model_: NormalModel
+    region_: Any
+    statistics_: Any
+    sensors_: list[str]
+
+    def __init__(self, model: NormalModel, statistics: Sequence[Statistic], region: Any = None) -> None:
+        super().__init__()
+        names = [statistic.name for statistic in statistics]
+        if not names or len(set(names)) < len(names):
+            raise ConfigError(f"statistics must name at least one, and none twice, but they are {names}.")
+        self.model, self.statistics, self.region = model, statistics, region
+
+    def fit(self, healthy: Healthy, training: Training) -> Self:
+        """Fit the model, then the region and the statistics on its account of the same rows."""
+        self.sensors_ = healthy.sensors
+        self.model_ = self.model.clone()
+        with training.seeded():
+            self.model_.learn(healthy, training)
+        self.model_.eval()
+        with torch.no_grad():
+            explained = [self._explain(run, self.model_.initial_state())[0] for run in healthy.runs]
+        if sum(int(e.residual.flatten(1).isfinite().any(1).sum()) for e in explained) < 3:
+            raise DataError(
+                "Almost no row is complete enough to learn from. Train on a longer record, or leave out the "
+                "sensors that are mostly missing; `nbtorch inspect` lists them."
+            )
+        self.region_ = None if self.region is None else self.region.clone().fit(explained, training)
+        self.statistics_ = nn.ModuleList(statistic.clone() for statistic in self.statistics)
+        with torch.no_grad(), training.seeded():
+            if self.region_ is not None:
+                explained = [self.region_(explanation)[0] for explanation in explained]
+            for statistic in self.statistics_:
+                statistic.fit(explained)
+        return self.eval()
+
+    def initial_state(self) -> State:
+        """The memory at the start of a run."""
+        state = nested("model", self.model_.initial_state())
+        for statistic in self.statistics_:
+            state |= nested(statistic.name, statistic.initial_state())
+        return state
+
+    def forward(self, rows: Tensor, state: State) -> tuple[Observation, State]:
+        explanation, memory = self._explain(rows, substate(state, "model"))
+        following = nested("model", memory)
+        region: dict[str, Tensor] = {}
+        if self.region_ is not None:
+            explanation, region = self.region_(explanation)
+        readings = {}
+        for statistic in self.statistics_:
+            readings[statistic.name], memory = statistic(explanation, substate(state, statistic.name))
+            following |= nested(statistic.name, memory)
+        return Observation(explanation, readings, region), following
+
+    @torch.no_grad()
+    def values(self, healthy: Healthy) -> dict[str, Tensor]:
+        """Every statistic and each of its parts, by name, over all the runs end to end."""
+        pieces: dict[str, list[Tensor]] = {}
+        for run in healthy.runs:
+            for name, reading in self(run, self.initial_state())[0].readings.items():
+                for key, value in {name: reading.value, **reading.parts}.items():
+                    pieces.setdefault(key, []).append(value)
+        return {name: torch.cat(values) for name, values in pieces.items()}
+
+    def _explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
+        explanation, state = self.model_.explain(rows, state)
+        if self.region is not None and explanation.conditions is None:
+            explanation = replace(explanation, conditions=rows[:, len(self.sensors_) :])
+        return explanation, state

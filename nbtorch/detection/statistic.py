@@ -1,0 +1,54 @@
+"""A statistic turns a model's explanation into one number a row: larger is less normal."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from nbtorch.errors import ConfigError
+from nbtorch.models.base import Explanation
+from nbtorch.parts import Module, State
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A statistic on T rows.
+
+    Attributes:
+        value: [T] not negative; NaN where the row cannot be scored.
+        contributions: Gives [T, m], each sensor's share of `value`. A live monitor seldom asks.
+        parts: Named lesser statistics [T], such as one a block. Each gets its own limit and alarm
+            in the scores, but has no say in the overall score.
+    """
+
+    value: Tensor
+    contributions: Callable[[], Tensor]
+    parts: Mapping[str, Tensor] = field(default_factory=dict)
+
+
+class Statistic(Module):
+    """Base of the statistics. A subclass sets `kind`, by which users choose it."""
+
+    @property
+    def name(self) -> str:
+        """Its column in the scores."""
+        return self.kind
+
+    def fit(self, healthy: list[Explanation]) -> None:
+        """Learn from the explanations of the training runs, which may hold NaN rows."""
+
+    def initial_state(self) -> State:
+        """The memory at the start of a run."""
+        return {}
+
+    def forward(self, explanation: Explanation, state: State) -> tuple[Reading, State]:
+        """Read the next rows of a run, without changing `state` in place."""
+        raise NotImplementedError
+
+    def parametric_limit(self, rate: float) -> float:
+        """The limit that theory gives for independent Gaussian data."""
+        raise ConfigError(f"The statistic {self.name} has no parametric limit. Use limit=held_out.")
+
+    def columns(self, explanation: Explanation, limit: Tensor, sensors: list[str]) -> dict[str, Tensor]:
+        """Further columns [T] for the scores, such as the edges of a band."""
+        return {}

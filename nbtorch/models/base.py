@@ -1,0 +1,158 @@
+"""The two kinds of model: a function to fit, and an account of a healthy process."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from nbtorch.data.healthy import Healthy
+from nbtorch.errors import DataError
+from nbtorch.parts import State
+from nbtorch.training.trainable import Batch, Recipe, Trainable
+from nbtorch.training.training import Training
+
+_BLOCK_ROWS = 1024
+"""Derivatives are worked out for this many rows at a time, so that they stay in the processor's cache."""
+
+
+class Approximator(Trainable):
+    """A function from inputs [..., n] to outputs [..., m], sized from standardised data.
+
+    A subclass writes `initialise` and `forward`. Autograd supplies the derivatives, unless the subclass has
+    quicker formulas for `parameter_derivatives`.
+    """
+
+    recipe = Recipe(optimizer="lm", max_epochs=200, patience=15)
+
+    def initialise(self, inputs: Tensor, targets: Tensor) -> None:
+        """Create the parameters, in the data's dtype, from `inputs` [N, n] and `targets` [N, m]."""
+        raise NotImplementedError
+
+    def fit(self, train: Batch, validation: Batch, training: Training | None = None) -> Self:
+        """Initialise and optimise on `(inputs, targets)`, stopping by the validation pair."""
+        check_examples(train, validation)
+        (training or Training()).run(self, train, validation, initialise=lambda: self.initialise(*train))
+        return self
+
+    def residuals(self, batch: Batch) -> Tensor:
+        """Targets less outputs, [N, m]."""
+        inputs, targets = batch
+        return targets - self(inputs)
+
+    def loss(self, batch: Batch) -> Tensor:
+        return self.residuals(batch).square().sum(-1).mean()
+
+    def jacobian(self, batch: Batch) -> Iterator[Tensor]:
+        return (self.parameter_jacobian(block).neg_() for block in batch[0].split(_BLOCK_ROWS))
+
+    @torch.no_grad()
+    def parameter_jacobian(self, inputs: Tensor) -> Tensor:
+        """d outputs / d parameters [N, m, q] at `inputs` [N, n]: the trainable ones, in `parameters()` order."""
+        sizes = {name: value.numel() for name, value in self.named_parameters() if value.requires_grad}
+        jacobian = inputs.new_empty(len(inputs), self(inputs[:1]).shape[-1], sum(sizes.values()))
+        for block, rows in zip(inputs.split(_BLOCK_ROWS), jacobian.split(_BLOCK_ROWS), strict=True):
+            derivatives = self.parameter_derivatives(block)
+            torch.cat([derivatives[name].flatten(2) for name in sizes], dim=2, out=rows)
+        return jacobian
+
+    def parameter_derivatives(self, inputs: Tensor) -> dict[str, Tensor]:
+        """d outputs / d parameter, [N, m, *parameter.shape], under each parameter's name."""
+
+        def output(parameters: dict[str, Tensor], row: Tensor) -> Tensor:
+            return torch.func.functional_call(self, parameters, (row,))
+
+        return torch.vmap(torch.func.jacrev(output), in_dims=(None, 0))(dict(self.named_parameters()), inputs)
+
+    @torch.enable_grad()
+    def input_jacobian(self, inputs: Tensor) -> Tensor:
+        """d outputs / d inputs [N, m, n] at `inputs` [N, n]. Rows are independent: one pass serves them all."""
+        inputs = inputs.detach().requires_grad_()
+        totals = self(inputs).sum(0)
+        return torch.stack([torch.autograd.grad(total, inputs, retain_graph=True)[0] for total in totals], 1)
+
+
+def check_examples(train: Batch, validation: Batch) -> None:
+    """Raise a `DataError` unless both are finite, non-empty matrices of matching shapes."""
+    for role, batch in (("training", train), ("validation", validation)):
+        if not all(
+            isinstance(part, Tensor) and part.is_floating_point() and part.ndim == 2 for part in batch
+        ):
+            raise DataError(f"The {role} data must be float tensors: inputs [rows, n] and targets [rows, m].")
+        if len({len(part) for part in batch}) != 1 or not len(batch[0]):
+            rows = " and ".join(str(len(part)) for part in batch)
+            raise DataError(
+                f"The {role} tensors need the same number of rows, at least one; they have {rows}."
+            )
+        if not all(part.isfinite().all() for part in batch):
+            raise DataError(f"The {role} data hold missing or infinite values. Drop those rows.")
+    if [part.shape[1] for part in train] != [part.shape[1] for part in validation]:
+        raise DataError("The training and validation data must have the same columns.")
+
+
+def for_each_output(shared: Tensor, outputs: int) -> Tensor:
+    """Derivatives [N, m, m, ...] by weights [m, ...] of which output j uses row j alone, from `shared` [N, ...]."""
+    if outputs == 1:
+        return shared[:, None, None]
+    return torch.diag_embed(shared.unsqueeze(-1).expand(*shared.shape, outputs), dim1=1, dim2=2)
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """What a model makes of T rows of m sensors. A row that it cannot explain is NaN.
+
+    Attributes:
+        observed: [T, m] the sensors, in physical units.
+        expected: [T, m] what they should have read, in physical units.
+        residual: [T, V, m] scaled errors: V for each sensor (one a lag, view or horizon; often just one).
+        latent: [T, k] coordinates inside the model, if it has any.
+        attribute: Shares out a weight on `latent` [T, k] among the sensors [T, m].
+        conditions: [T, c] where the confidence region lives, if not in the monitor's `inputs`.
+        spread: [T, m] the local deviation of `observed - expected`, which a confidence region adds.
+        extras: Whatever else a model hands to a statistic made for it.
+    """
+
+    observed: Tensor
+    expected: Tensor
+    residual: Tensor
+    latent: Tensor | None = None
+    attribute: Callable[[Tensor], Tensor] | None = None
+    conditions: Tensor | None = None
+    spread: Tensor | None = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+
+
+class NormalModel(Trainable):
+    """Learns a healthy process, then explains new rows one after another.
+
+    The class attributes name the parts that a `Monitor` adds unless its user chooses others.
+    """
+
+    default_statistics: ClassVar[tuple[str | Mapping[str, Any], ...]] = ("q",)
+    default_limit: ClassVar[str] = "held_out"
+    default_rule: ClassVar[tuple[int, int]] = (3, 3)
+    needs_region: ClassVar[bool] = False
+    """Whether a confidence region is fitted even if the monitor has no `inputs`."""
+
+    def learn(self, healthy: Healthy, training: Training) -> None:
+        """Fit, forgetting any earlier fit. Torch is already seeded."""
+        raise NotImplementedError
+
+    def initial_state(self) -> State:
+        """The memory at the start of a run. Past rows not yet seen are NaN."""
+        return {}
+
+    def explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
+        """Explain the next `rows` [T, sensors + inputs] of a run, without changing `state` in place.
+
+        The result for a row depends on it and its past alone, however the run is cut into calls.
+        """
+        raise NotImplementedError
+
+    def summary(self) -> dict[str, Any]:
+        """Plain facts about the fitted model, such as the sizes that it chose, for `metrics.json`.
+
+        The key `blocks`, a mapping from a block's name to its sensors, gives the report its block view.
+        """
+        return {}

@@ -1,0 +1,195 @@
+"""Scoring data as they arrive: a sample at a time, or a table at a time."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from nbtorch import checkpoint
+from nbtorch.data.columns import locate, numeric_values
+from nbtorch.data.runs import Clock, Tables, as_frame, slices, time_index
+from nbtorch.data.scored import ScoredRows
+from nbtorch.detection.scorer import LABELS, Scored, Scorer
+from nbtorch.errors import CheckpointError, DataError
+from nbtorch.parts import Part, State
+
+_CELLS_AT_ONCE = 200_000  # Keeps a model's intermediate tensors in the processor's cache.
+
+
+class Sample(dict[str, Any]):
+    """One row of the scores. Its fields are keys and attributes alike."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+class StreamState(Part):
+    """Where a stream stands. `monitor.stream(resume=state)` goes on from there."""
+
+    monitor_: str
+    memory_: State
+    time_: int | None
+    run_: str | None
+
+
+class Stream:
+    """Scores rows in order, at a constant cost for each, exactly as `Monitor.detect` would.
+
+    Get one from `Monitor.stream()`.
+    """
+
+    def __init__(self, scorer: Scorer, columns: list[str], clock: Clock, fingerprint: str) -> None:
+        self._scorer, self._columns, self._clock, self._fingerprint = scorer, columns, clock, fingerprint
+        self._sensors = scorer.observer.sensors_
+        self._memory = scorer.initial_state()
+        self._time: int | None = None
+        self._run: str | None = None
+        self._latest: Scored | None = None
+        self._keys: tuple[Any, ...] | None = None
+        self._positions: list[int] = []
+
+    def update(self, row: Mapping[str, Any] | pd.Series, time: Any = None) -> Sample:
+        """Score the next sample. A row that raises an error leaves the stream as it was.
+
+        Args:
+            row: Values by column name. None or NaN is a missing reading.
+            time: When it was taken, so that a gap restarts the lags. A Series may carry it as its name.
+        """
+        values, run = self._values(row), self._run
+        if time is None and isinstance(row, pd.Series):
+            label = row.name
+            if isinstance(label, tuple):
+                run, label = str(label[0]), label[-1]
+            time = label if isinstance(label, pd.Timestamp) else None
+        moment = None if time is None else _nanoseconds(time)
+        self._step_to(moment, run)
+        with torch.no_grad():
+            scored, self._memory = self._scorer(torch.from_numpy(values)[None], self._memory)
+        self._latest = scored
+        sample = Sample({name: column.item() for name, column in scored.columns.items()})
+        for name in LABELS.keys() & sample.keys():
+            sample[name] = LABELS[name][sample[name]]
+        return sample
+
+    @torch.no_grad()
+    def explain(self) -> pd.DataFrame:
+        """The latest sample by sensor, most suspect first: `contribution`, `observed` and `expected`."""
+        if self._latest is None:
+            raise DataError("There is nothing to explain yet. Call update first.")
+        explanation = self._latest.observation.explanation
+        columns = {
+            "contribution": self._latest.contributions(),
+            "observed": explanation.observed,
+            "expected": explanation.expected,
+        }
+        table = pd.DataFrame({name: rows[-1].numpy() for name, rows in columns.items()}, index=self._sensors)
+        return table.sort_values("contribution", ascending=False)
+
+    @torch.no_grad()
+    def extend(self, data: Tables) -> ScoredRows:
+        """Score the next rows together, which is much faster than one by one."""
+        frame = as_frame(data)
+        if not len(frame):
+            raise DataError("The table has no rows to score.")
+        rows = torch.from_numpy(numeric_values(frame, self._columns))
+        starts = self._clock.starts(frame.index)
+        times = time_index(frame.index)
+        first, last = (None, None) if times is None else (times[0].value, times[-1].value)
+        named = isinstance(frame.index, pd.MultiIndex)
+        starts[0] = self._step_to(first, str(frame.index[0][0]) if named else self._run)
+        self._time, self._run = last, str(frame.index[-1][0]) if named else self._run
+
+        columns: list[dict[str, Tensor]] = []
+        contributions, expected = (rows.new_empty(len(rows), len(self._sensors)) for _ in range(2))
+        size = max(_CELLS_AT_ONCE // rows.shape[1], 256)
+        for run in slices(starts):
+            if run.start > 0:
+                self._memory = self._scorer.initial_state()
+            for start in range(run.start, run.stop, size):
+                piece = slice(start, min(start + size, run.stop))
+                scored, self._memory = self._scorer(rows[piece], self._memory)
+                columns.append(scored.columns)
+                contributions[piece] = scored.contributions()
+                expected[piece] = scored.observation.explanation.expected
+        self._latest = scored
+
+        def by_sensor(values: Tensor) -> pd.DataFrame:
+            return pd.DataFrame(values.numpy(), index=frame.index, columns=self._sensors, copy=False)
+
+        observed = by_sensor(rows[:, : len(self._sensors)])
+        return ScoredRows(
+            _table(columns, frame.index), by_sensor(contributions), observed, by_sensor(expected), starts
+        )
+
+    def state(self) -> StreamState:
+        """A snapshot to resume from."""
+        state = StreamState()
+        state.monitor_, state.memory_ = self._fingerprint, dict(self._memory)
+        state.time_, state.run_ = self._time, self._run
+        return state
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the snapshot to a file, for `monitor.stream(resume=path)`."""
+        checkpoint.save(self.state(), path)
+
+    def restore(self, state: StreamState) -> None:
+        """Go back, or on, to a snapshot of a stream of the same monitor."""
+        shapes = [{key: value.shape for key, value in held.items()} for held in (state.memory_, self._memory)]
+        if state.monitor_ != self._fingerprint or shapes[0] != shapes[1]:
+            raise CheckpointError(
+                "This stream state is another monitor's. Load that one, or start a new stream."
+            )
+        self._memory, self._time, self._run = dict(state.memory_), state.time_, state.run_
+
+    def _step_to(self, moment: int | None, run: str | None) -> bool:
+        """Move to the next row, and forget the past if it starts a new run."""
+        is_new = run != self._run
+        if moment is not None and self._time is not None:
+            is_new |= bool(self._clock.breaks_at((moment - self._time) / 1e9))
+        if is_new:
+            self._memory = self._scorer.initial_state()
+        self._time, self._run = moment, run
+        return is_new
+
+    def _values(self, row: Mapping[str, Any] | pd.Series) -> np.ndarray:
+        if isinstance(row, pd.Series):
+            keys, cells = tuple(row.index.tolist()), row.tolist()
+        elif isinstance(row, Mapping):
+            keys, cells = tuple(row), list(row.values())
+        else:
+            raise DataError(
+                f"update takes a mapping or a Series, not a {type(row).__name__}. Use extend for tables."
+            )
+        if keys != self._keys:
+            self._positions, self._keys = locate(self._columns, keys), keys
+        cells = [cells[position] for position in self._positions]
+        try:
+            return np.array(cells, dtype=np.float64)
+        except (TypeError, ValueError):
+            cells = [None if cell is pd.NA else cell for cell in cells]
+            return numeric_values(pd.DataFrame([cells], columns=self._columns), self._columns)[0]
+
+
+def _nanoseconds(time: Any) -> int:
+    try:
+        moment = pd.Timestamp(time)
+    except (TypeError, ValueError):
+        moment = pd.NaT
+    if moment is pd.NaT or isinstance(time, int | float):
+        raise DataError(f"{time!r} is not a time. Pass a datetime, or ISO text such as 2025-01-31T12:00.")
+    return moment.value
+
+
+def _table(pieces: list[dict[str, Tensor]], index: pd.Index) -> pd.DataFrame:
+    columns: dict[str, Any] = {
+        name: torch.cat([piece[name] for piece in pieces]).numpy() for name in pieces[0]
+    }
+    for name in LABELS.keys() & columns.keys():
+        columns[name] = np.array(LABELS[name], dtype=object)[columns[name]]
+    return pd.DataFrame(columns, index=index)
