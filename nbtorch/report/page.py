@@ -1,0 +1,82 @@
+"""What every report shares: the look of its figures, and one self-contained HTML page."""
+
+import base64
+import io
+import os
+import warnings
+from typing import Any
+
+import jinja2
+import matplotlib
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from nbtorch import __version__
+from nbtorch.files import write_text
+
+INK, BLUE, RED, AMBER, GREEN, GREY = "#1f2933", "#1f6fb2", "#c8372d", "#d98e04", "#2e8b57", "#8a949e"
+STATE_COLOURS = {"normal": GREEN, "fault": RED, "unknown": AMBER, "stopped": GREY, "unscored": "#d5dade"}
+
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "date.converter": "concise",
+    "legend.frameon": False,
+    "svg.fonttype": "none",  # The browser draws the text, in whatever script it is.
+    "svg.hashsalt": "nbtorch",
+}
+
+
+class _ShownFigure(Figure):
+    """A figure that a notebook shows even though pyplot, with its global state, was never loaded."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, height: float = 2.0, width: float = 10.0, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure in the reports' style, `height` inches a row, and its axes as a flat list."""
+    with matplotlib.rc_context(_STYLE):
+        figure = _ShownFigure(figsize=(width, height * rows), layout="constrained")
+        axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for plot in axes:
+        plot.tick_params(labelsize=8, colors=INK)
+    return figure, axes
+
+
+def literal(text: object, longest: int = 60) -> str:
+    """A user's text as a plot must be given it: matplotlib reads `$...$` as a formula."""
+    shown = "".join(character if character.isprintable() else " " for character in str(text))
+    return (shown if len(shown) <= longest else f"{shown[: longest - 1]}…").replace("$", r"\$")
+
+
+def image(figure: Figure, alt: str) -> Markup:
+    """An `<img>` element that carries the figure inside it."""
+    drawing = io.BytesIO()
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(drawing, format="svg", metadata={"Date": None})
+    encoded = base64.b64encode(drawing.getvalue()).decode()
+    return Markup('<img alt="{}" src="data:image/svg+xml;base64,{}">').format(alt, encoded)
+
+
+def write_page(path: str | os.PathLike[str], template: str, **context: Any) -> None:
+    """Fill a template of `report/templates/`, escaping every value, and write it atomically."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("nbtorch.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals |= {"image": image, "version": __version__}
+    write_text(path, environment.get_template(template).render(context))
