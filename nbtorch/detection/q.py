@@ -1,0 +1,70 @@
+"""Q, the squared prediction error: how much of a row a model leaves unexplained.
+
+    plain       Q = e' e
+    weighted    Q = (e - mean e)' cov(e)^-1 (e - mean e)
+
+The weighted form sees a small error in a direction that is usually quiet. Its contributions are
+reconstruction-based, like those of T2. A missing residual adds nothing to either form.
+"""
+
+import torch
+from torch import Tensor
+
+from nbtorch.data.gaussian import JointGaussian
+from nbtorch.detection.shares import share_out
+from nbtorch.detection.statistic import Reading, Statistic
+from nbtorch.errors import ConfigError
+from nbtorch.models.base import Explanation
+from nbtorch.parts import State
+
+
+class Q(Statistic):
+    """The size of any model's residual.
+
+    Args:
+        weighted: Whether to weigh the residual by its inverse healthy covariance.
+    """
+
+    kind = "q"
+
+    gaussian_: JointGaussian
+    mean_: float
+    variance_: float
+
+    def __init__(self, weighted: bool = False) -> None:
+        super().__init__()
+        if not isinstance(weighted, bool):
+            raise ConfigError(f"weighted must be true or false, not {weighted!r}.")
+        self.weighted = weighted
+
+    def fit(self, healthy: list[Explanation]) -> None:
+        if self.weighted:
+            self.gaussian_ = JointGaussian().fit(torch.cat([run.residual.flatten(1) for run in healthy]))
+        values = torch.cat([self(run, {})[0].value for run in healthy])
+        values = values[values.isfinite()]
+        self.mean_, self.variance_ = float(values.mean()), float(values.var())
+
+    def forward(self, explanation: Explanation, state: State) -> tuple[Reading, State]:
+        residual = explanation.residual
+        missing = residual.isnan()
+        unscored = missing.flatten(1).all(1)
+        if not self.weighted:
+            squares = residual.masked_fill(missing, 0.0).square().sum(1)
+            return Reading(squares.sum(1).masked_fill(unscored, torch.nan), lambda: squares), state
+
+        white = self.gaussian_.whiten(self.gaussian_.fill(residual.flatten(1)))
+        value = white.square().sum(1).masked_fill(unscored, torch.nan)
+
+        def contributions() -> Tensor:
+            gains = (white @ self.gaussian_.whitener_.T).square() / self.gaussian_.precision_.diagonal()
+            return share_out(value, gains.view_as(residual).masked_fill(missing, 0.0).sum(1))
+
+        return Reading(value, contributions), state
+
+    def parametric_limit(self, rate: float) -> float:
+        """Box's `g chi2(h)`, with the mean and variance of the training values."""
+        from scipy.special import chdtri
+
+        if not self.variance_ > 0:
+            return self.mean_
+        return float(self.variance_ / (2 * self.mean_) * chdtri(2 * self.mean_**2 / self.variance_, rate))
