@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from nbtorch.data.reading.sampling import Sampling
 from nbtorch.errors import DataError
 
 _SKIPPED_LINES_KEPT = 20
@@ -51,6 +52,7 @@ class FileAccount:
     path: Path
     form: dict[str, str] = field(default_factory=dict)
     separator: str | None = None
+    encoding_is_a_guess: bool = False
     columns: dict[str, None] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     unnamed: set[str] = field(default_factory=set)
@@ -89,6 +91,7 @@ class Account:
     Attributes:
         rows: Rows of the whole table, even where it comes in chunks.
         roles: The columns that gave the time, run, label, tag and value.
+        sampling: The period, gaps and uneven steps of the time line, if there is one.
         left_out: Columns that are not sensors, each with the reason.
         made_missing: For each sensor, how often each text, infinity or sentinel became a missing value.
         remarks: What the user was warned of, by kind.
@@ -97,6 +100,7 @@ class Account:
     files: list[FileAccount] = field(default_factory=list)
     rows: int = 0
     roles: dict[str, str] = field(default_factory=dict)
+    sampling: Sampling | None = None
     left_out: dict[str, str] = field(default_factory=dict)
     made_missing: dict[str, Counter[str]] = field(default_factory=dict)
     remarks: dict[str, str] = field(default_factory=dict)

@@ -105,7 +105,8 @@ class Tally:
     @property
     def is_text(self) -> bool:
         """Whether the column is words rather than measurements."""
-        return self.words > self.numbers + self.flags
+        mostly_offline = not self.whole and len(self.texts) <= 5
+        return self.words > self.numbers + self.flags and not mostly_offline
 
     def likely_sentinels(self) -> list[float]:
         """Values such as -9999 that are all the column has, or lie far from the rest of it."""
@@ -200,7 +201,8 @@ class Census:
                 f"{shortened(text, 24)} x {count:,}" for text, count in texts.most_common(3)
             )
             account.remarks["missing"] = (
-                f"{texts.total():,} values in {listed(account.made_missing, 3)} became missing ({commonest})."
+                f"Taken as missing in {listed(account.made_missing, 3)}: {commonest}"
+                + (f", {texts.total():,} cells in all." if len(texts) > 3 else ".")
             )
         suspected = {name: found for name in sensors if (found := self.tallies[name].likely_sentinels())}
         if suspected:
@@ -209,6 +211,12 @@ class Census:
             account.remarks["sentinels"] = (
                 f"Values in {listed(suspected, 3)} look like codes for no reading, and were kept. "
                 f"If they are, set data.sentinels=[{written}]."
+            )
+        tallies = self.tallies
+        if totals := [name for name in sensors if tallies[name].rises >= 100 and not tallies[name].falls]:
+            account.remarks["totals kept"] = (
+                f"Values in {listed(totals, 4)} never fall. A running total is bound to leave what was "
+                "learned; if that is what they are, name them in data.ignore."
             )
         files = sum(file.rows > 0 for file in account.files)
         if patchy := [name for name in sensors if len(self.files_with[name]) < files]:
@@ -219,16 +227,14 @@ def _not_a_sensor(name: str, tally: Tally, unnamed: bool, newest_first: bool) ->
     """Why a column is no sensor, if it is none."""
     if tally.is_text:
         return "a time" if kind_of_cell(next(iter(tally.texts))) is Kind.TIME else "text"
-    few_classes = tally.numbers and tally.whole and -1 <= tally.low <= tally.high <= 100
-    if LABEL_WORDS.intersection(words(name)) and (few_classes or tally.is_flag):
+    few_classes = tally.whole and tally.low >= -1 and tally.high <= 100
+    if LABEL_WORDS.intersection(words(name)) and few_classes:
         return "a label"
     if not tally.numbers:
         return None
     rises, falls = (tally.falls, tally.rises) if newest_first else (tally.rises, tally.falls)
     mostly_rising = rises > 0.8 * tally.steps
-    if names_time(name) and (
-        len(squeezed(name)) > 2 or (mostly_rising and name.islower() and tally.low == 0)
-    ):
+    if names_time(name) and rises > 10 * falls:
         return "a time"
     if not tally.whole:
         return None

@@ -19,10 +19,13 @@ from nbtorch.data.reading.header import (
 )
 from nbtorch.data.reading.limits import MAX_COLUMNS, check_columns
 from nbtorch.data.reading.options import NO_SEPARATOR, WHITESPACE, Options
+from nbtorch.data.reading.vocabulary import STATUS
 from nbtorch.errors import DataError
 
 # In order of preference, where two explain a file equally well.
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", WHITESPACE: WHITESPACE, " ": "space"}
+_WORDS = re.compile(r"[A-Za-z] [A-Za-z]")
+_CELL = re.compile(rf"(?i:{STATUS.pattern})(?!\S)|\S+")  # Between spaces, Bad Data is still one cell.
 _CHARACTERS_EXAMINED = 500_000
 
 
@@ -30,7 +33,7 @@ def split_line(line: str, separator: str, strict: bool = False) -> list[str]:
     """The cells of one line, without their quotes."""
     if separator == WHITESPACE:
         if '"' not in line:
-            return line.split()
+            return [cell[0] for cell in _CELL.finditer(line)] if _WORDS.search(line) else line.split()
         line, separator = line.replace("\t", " ").strip(), " "
     if '"' not in line:
         return [line] if separator == NO_SEPARATOR else line.split(separator)

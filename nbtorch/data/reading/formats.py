@@ -51,7 +51,7 @@ def read_cells(file: FileAccount, options: Options) -> Iterator[Cells]:
 def _text_cells(file: FileAccount, kind: str, options: Options) -> Iterator[Cells]:
     with open_bytes(file.path, kind) as stream:
         encoding, guessed = find_encoding(stream.read(SAMPLE_BYTES), options.encoding, file.name)
-    file.form["encoding"] = encoding
+    file.form["encoding"], file.encoding_is_a_guess = encoding, guessed
     header, rows = None, 0
     with open_bytes(file.path, kind) as stream:
         for line, block in text_blocks(stream, encoding, file.name):
@@ -59,11 +59,6 @@ def _text_cells(file: FileAccount, kind: str, options: Options) -> Iterator[Cell
                 top = block.split("\n", TOP_ROWS + (options.header or 0))[:-1]
                 if (header := find_layout(top, options, file)) is None:
                     return
-                if guessed and (foreign := [name for name in header.names if not name.isascii()]):
-                    file.remarks["encoding"] = (
-                        f"{file.name} is not UTF-8 and was read as {encoding}. If {foreign[0]!r} "
-                        "looks wrong, set data.encoding."
-                    )
                 line, block = header.first_line, block.split("\n", header.first_line - 1)[-1]
             separator = str(file.separator)
             cells = _split_in_bulk(block, line, separator, header)

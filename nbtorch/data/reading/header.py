@@ -1,7 +1,6 @@
 """Find the names, the units and the first row of data among the top rows of a table."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,7 +12,7 @@ from nbtorch.data.reading.account import FileAccount
 from nbtorch.data.reading.dates import is_clock, is_date
 from nbtorch.data.reading.limits import check_columns
 from nbtorch.data.reading.numbers import is_status, marks_that_fit
-from nbtorch.data.reading.vocabulary import FLAGS, UNIT, names_time
+from nbtorch.data.reading.vocabulary import FLAGS, UNIT, names_time, tidy
 from nbtorch.errors import DataError, listed
 
 TOP_ROWS = 300
@@ -139,7 +138,7 @@ class _Profile:
         if self.kinds(cells, valued)[Kind.TIME]:
             return False
         numbers = [cells[at].strip() for at in self.numbers if kind_of_cell(cells[at]) is Kind.NUMBER]
-        return len(numbers) <= len(valued) / 2 or not any("." in cell or "," in cell for cell in numbers)
+        return bool(self.times) or all(cell.isdigit() for cell in numbers)
 
 
 def find_header(rows: Sequence[Row], given: int | None, file: FileAccount) -> Header | None:
@@ -175,6 +174,8 @@ def find_header(rows: Sequence[Row], given: int | None, file: FileAccount) -> He
                 "Set data.header=false to confirm it, or to the line of the names."
             )
         names = [f"column_{position + 1}" for position in range(profile.filled)]
+        if start and profile.fits(flawed := rows[start - 1][1]) and _has_number(flawed):
+            start -= 1
         return Header(names, rows[start][0] if start < len(rows) else rows[-1][0] + 1)
 
     line, cells = named
@@ -215,7 +216,8 @@ def _choose_names(above: Sequence[Row], profile: _Profile, file: FileAccount) ->
         comments = [(line, _uncommented(cells)) for line, cells in above if is_comment(cells[0])]
         candidates = [row for row in comments[-2:] if profile.could_name(row[1])] + candidates
     if not candidates:
-        return _short_header(plain[-1], profile, file) if plain else None
+        wordy = [row for row in plain if not _is_units(row[1])]
+        return _short_header(wordy[-1], profile, file) if wordy else None
     candidates = [row for row in candidates if not _is_units(row[1])] or candidates[:1]
 
     def merit(row: Row) -> tuple[bool, bool, int, int]:
@@ -247,10 +249,10 @@ def _short_header(row: Row, profile: _Profile, file: FileAccount) -> Row | None:
             return line, [*cells[: clocks[0]], f"{cells[clocks[0] - 1]} of day", *cells[clocks[0] :]]
     if profile.fits(cells) and not _has_number(cells) and sum(map(bool, cells)) > 1:
         return row
-    if count < 2 and profile.filled > 2:
-        return None  # A title.
+    if (count < 2 and profile.filled > 2) or (profile.fits(cells) and _has_number(cells)):
+        return None  # A title, or a first row of data with a flaw.
     raise DataError(
-        f"Line {line} of {file.name} has {count} names but the rows below it have {profile.filled} cells. "
+        f"The rows of {file.name} have {profile.filled} cells, but line {line} above them has {count}. "
         "Check data.separator and data.header (false if there is none). "
         "Decimal commas between commas need quotes."
     )
@@ -278,10 +280,9 @@ def _is_units(cells: list[str]) -> bool:
 
 def distinct_names(cells: Sequence[str], file: FileAccount) -> list[str]:
     """Tidy the names of columns, name those without, and number those that repeat."""
-    tidy = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
-    taken, names, renamed = set(tidy), dict[str, None](), []
+    taken, names, renamed = set(map(tidy, cells)), dict[str, None](), []
     copies: Counter[str] = Counter()
-    for position, written in enumerate(tidy, 1):
+    for position, written in enumerate(map(tidy, cells), 1):
         name = stem = written or f"column_{position}"
         while name in names or (name != written and name in taken):
             copies[stem] += 1

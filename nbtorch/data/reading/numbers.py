@@ -27,6 +27,7 @@ _WRITTEN = {
 }
 _EITHER_WAY = r"^\D*[1-9]\d{0,2}[.,]\d{3}(\s*[^\d\s.,eEdD].*|\s+\D.*|\s*)$"  # 1.234 or 1234
 _WITH_UNIT = re.compile(rf"(.*\d)\s*({UNIT.pattern})")
+_TO_ASCII = {0x2212: "-", 0x2013: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1A)}
 _LONGEST_NUMBER = 400
 _CELLS_SAMPLED = 24
 
@@ -35,7 +36,7 @@ def to_number(cell: str, mark: str) -> float | None:
     """The number that a cell spells with `mark` as its decimal mark, or None."""
     if len(cell) > _LONGEST_NUMBER:
         return None
-    text = " ".join(cell.split()).replace("\u2212", "-").replace("\u2013", "-").lstrip("='").strip('"')
+    text = " ".join(cell.translate(_TO_ASCII).split()).lstrip("='").strip('"')
     sign = "+"
     if text.startswith(("-", "+")):
         sign, text = text[0], text[1:].lstrip()

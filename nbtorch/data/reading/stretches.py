@@ -15,6 +15,7 @@ from nbtorch.data.reading.formats import read_cells
 from nbtorch.data.reading.numbers import NumberReader, Numbers, as_text, blank_out
 from nbtorch.data.reading.options import Options
 from nbtorch.data.reading.roles import Roles, chosen, find_roles
+from nbtorch.data.reading.vocabulary import tidy
 
 
 @dataclass
@@ -78,13 +79,13 @@ class StretchReader:
             for row in np.flatnonzero(~sound):
                 self.file.skip(cells.lines[row], f"has {shortened(written[row])} for a time")
         for name in filter(None, (roles.run, roles.tag)):
-            blank = pc.equal(as_text(cells.columns[name]), "").to_numpy(zero_copy_only=False)
+            blank = pc.equal(_as_names(cells.columns[name]), "").to_numpy(zero_copy_only=False)
             for line in cells.lines[blank & sound]:
                 self.file.skip(line, f"has no {name!r}")
             sound &= ~blank
         self.file.rows += int(sound.sum())
         if roles.tag and roles.value:
-            tags = as_text(cells.columns[roles.tag]).to_pandas()[sound]
+            tags = _as_names(cells.columns[roles.tag]).to_pandas()[sound]
             groups = tags.groupby(tags, sort=False).groups
             self.file.columns |= dict.fromkeys(groups)
             for tag in chosen(list(groups), self.options):
@@ -107,8 +108,13 @@ class StretchReader:
             column.values = values[:, position]
         for position, sentinel, count in blank_out(values, self.options.sentinels):
             columns[position].blanked[sentinel] += count
-        runs, labels = (as_text(cells.columns[name]) if name else None for name in (roles.run, roles.label))
+        runs, labels = (_as_names(cells.columns[name]) if name else None for name in (roles.run, roles.label))
         return Stretch(self.file, cells.lines, list(sources), values, columns, stamps, runs, labels)
+
+
+def _as_names(column: pa.Array) -> pa.Array:
+    encoded = as_text(column).dictionary_encode()
+    return pa.array(map(tidy, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
 
 
 def read_stretches(account: Account, options: Options) -> Iterator[Stretch]:

@@ -18,6 +18,7 @@ from nbtorch.data.reading.census import Census
 from nbtorch.data.reading.gathering import CELLS_HELD, gather
 from nbtorch.data.reading.limits import check_cells_in_memory, check_columns, check_rows
 from nbtorch.data.reading.options import Options
+from nbtorch.data.reading.sampling import Sampling
 from nbtorch.data.reading.sources import Paths, find_files
 from nbtorch.data.reading.stretches import Stretch, read_stretches
 from nbtorch.errors import DataError, check_count, listed, warn
@@ -98,6 +99,9 @@ def _tables(path: Paths, options: Options, chunk_rows: int | None) -> Iterator[T
     arrangement = keys.arrange()
     sensors = {name: census.tallies[name].is_flag for name in census.sensors(arrangement.newest_first)}
     account.rows = arrangement.rows
+    account.sampling = Sampling.of(arrangement.index(0, account.rows))
+    if account.sampling and (remark := account.sampling.remark()):
+        account.remarks["sampling"] = remark
     if chunk_rows is None:
         check_cells_in_memory(account.rows * len(sensors))
     _remark_on_files(account)
@@ -163,6 +167,11 @@ def _survey(
 def _remark_on_files(account: Account) -> None:
     """Say once what the files have to say."""
     for file in account.files:
+        if file.encoding_is_a_guess and (foreign := [name for name in file.columns if not name.isascii()]):
+            file.remarks["encoding"] = (
+                f"{file.name} is not UTF-8 and was read as {file.form['encoding']}. "
+                f"If {foreign[0]!r} looks wrong, set data.encoding."
+            )
         for kind, remark in file.remarks.items():
             account.remarks.setdefault(kind, remark)
     if empty := [file.name for file in account.files if not file.rows]:

@@ -108,6 +108,15 @@ def find_time(cells: Cells, named: list[str], form: str | None, numbers: NumberR
             continue
         if found == DATES:
             return _with_clock(name, cells, bool(named))
+        if (
+            found == "excel"
+            and not form
+            and "date" not in name.lower()
+            and not (_values(samples[name]) % 1).any()
+        ):
+            numbers.file.remarks["time"] = (
+                f"{name!r} was read as Excel dates. If it counts seconds, set data.time_format=s."
+            )
         if found or named:
             return TimeColumns((name,), found or _elapsed_unit(name, numbers))
     if named:

@@ -1,6 +1,7 @@
 """Words that plant files use, for missing values, states, units and the roles of columns."""
 
 import re
+import unicodedata
 
 PLAIN_MISSING = frozenset(["", "nan", "na", "n/a", "null", "none", "nat", "<na>", "\\n"])
 FLAGS = {
@@ -26,7 +27,7 @@ SUMMARIES = frozenset(
 ) | {"maximum", "count", "median", "std", "stdev"}
 
 _TIME_WORDS = frozenset(
-    ["time", "timestamp", "date", "datetime", "epoch", "unix", "unixtime", "ts", "t", "stamp", "elapsed"]
+    ["time", "timestamp", "date", "datetime", "epoch", "unix", "unixtime", "stamp", "elapsed"]
 ) | {"zeit", "zeitstempel", "datum", "uhrzeit", "heure", "horodatage", "fecha", "hora", "tijd"}
 _TIME_QUALIFIERS = frozenset(
     ["utc", "gmt", "local", "excel", "serial", "sample", "event", "log", "in", "and", "und", "s", "ms", "us"]
@@ -44,6 +45,11 @@ TAG_NAMES = frozenset(
 VALUE_NAMES = frozenset(["value", "val", "tagvalue", "reading", "wert", "valeur", "valor"])
 
 
+def tidy(name: str) -> str:
+    """A name without what cannot be seen in it: outer, doubled or odd spaces, and loose accents."""
+    return " ".join(unicodedata.normalize("NFC", name).replace("\0", " ").split())
+
+
 def words(name: str) -> list[str]:
     """The lower-case words of a name, however they were joined."""
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
@@ -56,5 +62,7 @@ def squeezed(name: str) -> str:
 
 def names_time(name: str) -> bool:
     """Whether a name says "time" and nothing else: `Time (s)` does, `run time` does not."""
+    if re.fullmatch(r"\s*(ts|TS|t(\s*[\[(](m?s|min|h|d)[\])])?)\s*", name):  # T and T_in are temperatures.
+        return True
     found = set(words(name))
     return bool(found & _TIME_WORDS) and found <= _TIME_WORDS | _TIME_QUALIFIERS
