@@ -1,44 +1,111 @@
-"""What happens between epochs: keeping the best weights, saving a point to resume from, progress."""
+"""What happens between epochs: keeping the best weights, stopping, saving a point to resume from, progress."""
 
 import math
 import sys
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from nbtorch.errors import check_count
+from nbtorch.optim.trend import trend
 
-def validation_loss(trainer: Trainer) -> float:
-    """The loss on the validation rows after the latest epoch."""
-    return float(trainer.callback_metrics["loss/validation"])
+_LEAST_GAIN = 1e-3
+_EXPLOSION = 1e4
 
 
-class KeepBest(Callback):
-    """Early stopping that ends on the best weights, and keeps them in memory rather than on disk."""
+class EpochCallback(Callback):
+    """A callback that acts on each epoch's metrics, even where one Lightning step takes many epochs."""
 
-    def __init__(self, patience: int, initial_loss: float, module: LightningModule) -> None:
+    def on_epoch(self, trainer: Trainer, epoch: int, metrics: Mapping[str, float]) -> None:
+        """Act on the metrics, such as `loss/validation`, of the epoch that has just ended."""
+        raise NotImplementedError
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if metrics := {name: float(value) for name, value in trainer.callback_metrics.items()}:
+            self.on_epoch(trainer, trainer.current_epoch, metrics)
+
+
+class KeepBest(EpochCallback):
+    """Ends on the best weights, kept in memory, and goes back to them after a failed epoch.
+
+    Args:
+        module: The model, at its starting weights.
+        initial_loss: Their validation loss.
+        patience: Epochs in which the validation loss falls by under 0.1 % before stopping. None never stops.
+    """
+
+    def __init__(self, module: LightningModule, initial_loss: float, patience: int | None) -> None:
         self.patience, self.waited = patience, 0
-        self.best_loss = initial_loss if math.isfinite(initial_loss) else math.inf
-        self.best_weights = _copy_weights(module)
+        self.best_loss = self.loss_to_beat = initial_loss if math.isfinite(initial_loss) else math.inf
+        self.best_weights = copy_weights(module)
 
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        loss = validation_loss(trainer)
+    def on_epoch(self, trainer: Trainer, epoch: int, metrics: Mapping[str, float]) -> None:
+        loss, optimizer = metrics["loss/validation"], trainer.optimizers[0]
+        # Optimisers without a learning rate reject a bad step themselves.
+        if "lr" in optimizer.defaults and _anywhere(trainer, self._has_failed(metrics)):
+            trainer.lightning_module.load_state_dict(self.best_weights)
+            optimizer.state.clear()
+            for group in optimizer.param_groups:
+                group["lr"] /= 4
+            return
         self.waited += 1
         if loss < self.best_loss:
-            self.best_loss, self.best_weights, self.waited = loss, _copy_weights(module), 0
-        if trainer.strategy.reduce_boolean_decision(self.waited >= self.patience, all=False):
+            self.best_loss, self.best_weights = loss, copy_weights(trainer.lightning_module)
+        if loss < self.loss_to_beat:
+            self.loss_to_beat, self.waited = loss - _LEAST_GAIN * abs(loss), 0
+        if self.patience is not None and _anywhere(trainer, self.waited >= self.patience):
             trainer.should_stop = True
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         module.load_state_dict(self.best_weights)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best_loss": self.best_loss, "best_weights": self.best_weights, "waited": self.waited}
+        return {name: getattr(self, name) for name in ("best_loss", "best_weights", "loss_to_beat", "waited")}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
+
+    def _has_failed(self, metrics: Mapping[str, float]) -> bool:
+        exploded = not metrics["loss/validation"] <= _EXPLOSION * (abs(self.best_loss) + 1)
+        return not math.isfinite(metrics["loss/train"]) or (exploded and math.isfinite(self.best_loss))
+
+
+class TrendStopping(EpochCallback):
+    """Stops once the validation loss no longer falls fast enough. It works in any Lightning Trainer.
+
+    Args:
+        window: The number of latest epochs through which a line is fitted.
+        slope: Training goes on while log10 of the loss changes by at most this much an epoch.
+        logarithmic: False takes the slope of the loss itself, as a negative log-likelihood needs.
+        monitor: The name under which the loss is logged.
+    """
+
+    def __init__(
+        self,
+        window: int = 10,
+        slope: float = -0.001,
+        logarithmic: bool = True,
+        monitor: str = "loss/validation",
+    ) -> None:
+        check_count("The trend's window (patience)", window, least=2)
+        self.window, self.slope, self.logarithmic, self.monitor = window, slope, logarithmic, monitor
+        self.losses: list[float] = []
+
+    def on_epoch(self, trainer: Trainer, epoch: int, metrics: Mapping[str, float]) -> None:
+        self.losses = [*self.losses, metrics[self.monitor]][-self.window :]
+        is_flat = len(self.losses) == self.window and trend(self.losses, self.logarithmic) > self.slope
+        if _anywhere(trainer, is_flat):
+            trainer.should_stop = True
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"losses": self.losses}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.losses = state_dict["losses"]
 
 
 class SaveProgress(Callback):
@@ -59,43 +126,51 @@ class SaveProgress(Callback):
             self.saved_at = time.monotonic()
 
 
-class ShowProgress(Callback):
+class ShowProgress(EpochCallback):
     """A line on standard error every few seconds, which reads as well in a log as on a terminal."""
 
     seconds = 5.0
 
-    def __init__(self) -> None:
-        self.shown_at = time.monotonic()
+    def __init__(self, max_epochs: int) -> None:
+        self.max_epochs, self.shown_at = max_epochs, time.monotonic()
 
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_epoch(self, trainer: Trainer, epoch: int, metrics: Mapping[str, float]) -> None:
         if trainer.is_global_zero and time.monotonic() - self.shown_at >= self.seconds:
-            epoch = f"epoch {trainer.current_epoch + 1} of at most {trainer.max_epochs}"
-            loss = f"validation loss {validation_loss(trainer):.5g}"
-            print(f"  {type(module).__name__}: {epoch}, {loss}", file=sys.stderr, flush=True)
+            where = (
+                f"{type(trainer.lightning_module).__name__}: epoch {epoch + 1} of at most {self.max_epochs}"
+            )
+            print(f"  {where}, validation loss {metrics['loss/validation']:.5g}", file=sys.stderr, flush=True)
             self.shown_at = time.monotonic()
 
 
-class LogCurves(Callback):
+class LogCurves(EpochCallback):
     """Sends each epoch's metrics to TensorBoard, with the epoch as the step."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.writer: Any = None
 
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_epoch(self, trainer: Trainer, epoch: int, metrics: Mapping[str, float]) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
         if trainer.is_global_zero:
-            self.writer = SummaryWriter(str(self.folder), purge_step=trainer.current_epoch)
-
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.is_global_zero:
-            for name, value in trainer.callback_metrics.items():
-                self.writer.add_scalar(name, value, trainer.current_epoch)
+            self.writer = self.writer or SummaryWriter(str(self.folder), purge_step=epoch)
+            for name, value in metrics.items():
+                self.writer.add_scalar(name, value, epoch)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.is_global_zero:
+        if self.writer:
             self.writer.close()
 
+    def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
+        self.on_train_end(trainer, module)
 
-def _copy_weights(module: LightningModule) -> dict[str, Tensor]:
+
+def copy_weights(module: LightningModule) -> dict[str, Tensor]:
+    """A `state_dict` that later steps do not change."""
     return {name: tensor.detach().clone() for name, tensor in module.state_dict().items()}
+
+
+def _anywhere(trainer: Trainer, decision: bool) -> bool:
+    """Whether any process has decided so. All must act alike, or one would wait for the others for ever."""
+    return trainer.strategy.reduce_boolean_decision(decision, all=False)

@@ -1,15 +1,17 @@
 """The Lightning module that every model builds on."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from lightning import LightningModule
 from torch import Tensor
 
+from nbtorch.optim.levenberg_marquardt import Jacobian, LevenbergMarquardt
 from nbtorch.parts import Module
-from nbtorch.training.optimizers import build_optimizer
+from nbtorch.training.callbacks import EpochCallback
+from nbtorch.training.optimizers import OPTIMIZERS, build_optimizer
 
 Batch: TypeAlias = Sequence[Tensor]
 """Tensors that share their first dimension, such as `(inputs, targets)`."""
@@ -23,8 +25,12 @@ class Recipe:
         optimizer: The optimiser's name.
         optimizer_options: Its keyword arguments.
         max_epochs: The most passes over the data.
-        batch_size: Rows a step, or None for all of them, in their given order.
-        patience: Epochs without a better validation loss before stopping.
+        batch_size: Rows a step, or None for all of them, in their given order. An optimiser that needs
+            all rows at each step gets them whatever this says.
+        patience: Epochs without a better validation loss before stopping, or the window of the trend.
+        stopping: `patience` or `trend`.
+        trend_slope: The trend rule stops once log10 of the validation loss changes by more than this an epoch.
+        restarts: Further fits from new starting weights, of which the best is kept.
     """
 
     optimizer: str = "adam"
@@ -32,16 +38,32 @@ class Recipe:
     max_epochs: int = 200
     batch_size: int | None = 256
     patience: int = 20
+    stopping: str = "patience"
+    trend_slope: float = -0.001
+    restarts: int = 0
+
+
+class Round(NamedTuple):
+    """All the data, for the epochs from `first` to before `stop`, each of which is a single optimiser step."""
+
+    train: Batch
+    validation: Batch
+    first: int
+    stop: int
 
 
 class Trainable(Module, LightningModule):
     """A model that says what its `loss` is, and leaves the optimising to this class.
 
     A Lightning step costs more than a small network's, so one `training_step` takes a slab of rows and
-    makes an optimiser step for each `recipe.batch_size` of them.
+    makes an optimiser step for each `recipe.batch_size` of them. Where each step needs all rows, it takes a
+    `Round` of epochs instead.
     """
 
     recipe: Recipe = Recipe()
+
+    loss_is_likelihood: bool = False
+    """Whether the loss holds a negative log-likelihood: it then has no logarithm, and is no sum of squares."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -51,6 +73,18 @@ class Trainable(Module, LightningModule):
         """The scalar to minimise. In evaluation mode it must be deterministic."""
         raise NotImplementedError(f"{type(self).__name__} is not fitted by gradient.")
 
+    def residuals(self, batch: Batch) -> Tensor:
+        """The errors whose sum of squares the loss is proportional to, for Levenberg-Marquardt."""
+        raise NotImplementedError
+
+    def jacobian(self, batch: Batch) -> Jacobian | None:
+        """d residuals / d trainable parameters [..., q] in `parameters()` order. None leaves it to autograd."""
+        return None
+
+    def is_least_squares(self) -> bool:
+        """Whether Levenberg-Marquardt can fit this model."""
+        return type(self).residuals is not Trainable.residuals and not self.loss_is_likelihood
+
     def diagnostics(self, batch: Batch) -> dict[str, Tensor]:
         """Further scalars for TensorBoard, measured on the validation rows."""
         return {}
@@ -59,35 +93,64 @@ class Trainable(Module, LightningModule):
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
         return build_optimizer(self.recipe.optimizer, parameters, self.recipe.optimizer_options)
 
-    def training_step(self, batch: Batch, batch_index: int) -> None:
+    def training_step(self, batch: Batch | Round, batch_index: int) -> None:
         counted: Any = self.optimizers()
-        size = self.recipe.batch_size or len(batch[0])
-        minibatches = list(zip(*(tensor.split(size) for tensor in batch), strict=True))
-        losses: list[Tensor] = []
-        for minibatch in minibatches:
-            # Only the slab's last step goes through Lightning's wrapper, which counts it.
-            optimizer = counted if minibatch is minibatches[-1] else counted.optimizer
-            optimizer.step(closure=self._closure(counted.optimizer, minibatch, losses))
-        self.log(
-            "loss/train", torch.stack(losses).mean(), on_step=False, on_epoch=True, batch_size=len(batch[0])
-        )
+        if isinstance(batch, Round):
+            self._take_round(counted, batch)
+            return
+        size = self.recipe.batch_size if takes_minibatches(self.recipe) else len(batch[0])
+        *earlier, last = zip(*(tensor.split(size) for tensor in batch), strict=True)
+        # Only the slab's last step goes through Lightning's wrapper, which counts it.
+        losses = [self._step(counted.optimizer, minibatch) for minibatch in earlier]
+        loss = torch.stack([*losses, self._step(counted, last)]).mean()
+        self.log("loss/train", loss, on_step=False, on_epoch=True, batch_size=len(batch[0]))
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        values = {"loss/validation": self.loss(batch)} | self.diagnostics(batch)
-        self.log_dict(values, batch_size=len(batch[0]))
+        self.log_dict(self._validate(batch), batch_size=len(batch[0]))
 
-    def _closure(
-        self, optimizer: torch.optim.Optimizer, batch: Batch, losses: list[Tensor]
-    ) -> Callable[[], Tensor]:
+    def _validate(self, batch: Batch) -> dict[str, Tensor]:
+        return {"loss/validation": self.loss(batch)} | self.diagnostics(batch)
+
+    def _take_round(self, counted: Any, data: Round) -> None:
+        trainer: Any = self.trainer
+        callbacks = [callback for callback in trainer.callbacks if isinstance(callback, EpochCallback)]
+        for epoch in range(data.first, data.stop):
+            values = {
+                "loss/train": self._step(counted if epoch == data.first else counted.optimizer, data.train)
+            }
+            with torch.no_grad():
+                values |= self.eval()._validate(data.validation)
+            self.train()
+            for callback in callbacks:
+                callback.on_epoch(trainer, epoch, {name: float(value) for name, value in values.items()})
+            trainer.should_stop |= getattr(counted.optimizer, "converged", False)
+            if trainer.should_stop:
+                return
+
+    def _step(self, optimizer: Any, batch: Batch) -> Tensor:
+        """One step of an optimiser, bare or in Lightning's wrapper. Returns the loss before it."""
+        bare = getattr(optimizer, "optimizer", optimizer)
+        if isinstance(bare, LevenbergMarquardt):
+            return optimizer.step(
+                closure=lambda: self.residuals(batch), jacobian=lambda: self.jacobian(batch)
+            )
         backward = self.manual_backward if self.trainer.world_size > 1 else Tensor.backward
-        recorded = len(losses)
+        losses: list[Tensor] = []
+        noise = None if takes_minibatches(self.recipe) else torch.get_rng_state()
 
         def evaluate() -> Tensor:
-            optimizer.zero_grad()
+            if noise is not None:  # A line search calls again, and needs the same random numbers each time.
+                torch.set_rng_state(noise)
+            bare.zero_grad()
             loss = self.loss(batch)
             backward(loss)
-            if len(losses) == recorded:  # A line search calls again, at trial points.
-                losses.append(loss.detach())
+            losses.append(loss.detach())
             return loss
 
-        return evaluate
+        optimizer.step(closure=evaluate)
+        return losses[0]
+
+
+def takes_minibatches(recipe: Recipe) -> bool:
+    """Whether an epoch is many steps on shuffled rows, rather than one step on all of them."""
+    return recipe.batch_size is not None and not OPTIMIZERS[recipe.optimizer].takes_all_rows

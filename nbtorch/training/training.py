@@ -5,7 +5,7 @@ import logging
 import math
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -14,25 +14,38 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 
-from nbtorch.errors import ConfigError, TrainingError, check_choice, check_count
+from nbtorch.errors import ConfigError, TrainingError, check_choice, check_count, warn
 from nbtorch.parts import Part
-from nbtorch.training.batches import TensorData
-from nbtorch.training.callbacks import KeepBest, LogCurves, SaveProgress, ShowProgress
-from nbtorch.training.trainable import Batch, Recipe, Trainable
+from nbtorch.training.batches import Minibatches, Rounds
+from nbtorch.training.callbacks import (
+    KeepBest,
+    LogCurves,
+    SaveProgress,
+    ShowProgress,
+    TrendStopping,
+    copy_weights,
+)
+from nbtorch.training.optimizers import OPTIMIZERS
+from nbtorch.training.trainable import Batch, Recipe, Trainable, takes_minibatches
+
+_SCHEDULE = ("max_epochs", "patience", "stopping")
 
 
 class Training(Part):
     """How and where models are optimised. A setting left at None follows the model's own recipe.
 
     Args:
-        optimizer: The optimiser's name.
+        optimizer: `lm` (Levenberg-Marquardt), `lmqn1`, `lbfgs`, `delta_bar_delta`, `adam` or `sgd`.
         optimizer_options: Its keyword arguments, such as `{"lr": 0.01}`.
         max_epochs: The most passes over the data.
-        batch_size: Rows a step.
-        patience: Epochs without a better validation loss before stopping.
+        batch_size: Rows a step, for `adam` and `sgd`. The others take all rows.
+        patience: Epochs without a better validation loss before stopping, or the window of the trend.
+        stopping: `patience`, or `trend` to stop when the validation loss no longer falls fast enough.
+        trend_slope: How fast that is, in log10 an epoch: -0.001 is 0.23 %.
+        restarts: Further fits from new starting weights, of which the best is kept.
         seed: The same seed gives the same model.
         accelerator: `cpu`, `gpu` or `auto`. The fitted model always comes back on the CPU.
-        devices: Processes a machine; more than one trains with DDP.
+        devices: Processes a machine; more than one shares minibatches out with DDP.
         num_nodes: Machines, for DDP.
         log_dir: Where TensorBoard curves go. None writes nothing.
         resume_dir: Where progress is saved, and looked for by a later, identical fit.
@@ -49,6 +62,9 @@ class Training(Part):
         max_epochs: int | None = None,
         batch_size: int | None = None,
         patience: int | None = None,
+        stopping: str | None = None,
+        trend_slope: float | None = None,
+        restarts: int | None = None,
         seed: int = 0,
         accelerator: str = "cpu",
         devices: int = 1,
@@ -62,66 +78,131 @@ class Training(Part):
             if count is not None:
                 check_count(option, count)
         check_count("seed", seed, least=0)
+        check_count("restarts", restarts or 0, least=0)
+        if optimizer is not None:
+            check_choice("optimizer", optimizer, OPTIMIZERS)
+        if stopping is not None:
+            check_choice("stopping", stopping, ("patience", "trend"))
+        if not isinstance(trend_slope, int | float | None):
+            raise ConfigError(f"trend_slope must be a number, such as -0.001, not {trend_slope!r}.")
         check_choice("accelerator", accelerator, ("cpu", "gpu", "auto"))
         if accelerator == "gpu" and not torch.cuda.is_available():
             raise ConfigError("Torch finds no GPU here. Use trainer=cpu, or install a CUDA build of torch.")
         self.optimizer, self.optimizer_options = optimizer, optimizer_options
         self.max_epochs, self.batch_size, self.patience, self.seed = max_epochs, batch_size, patience, seed
+        self.stopping, self.trend_slope, self.restarts = stopping, trend_slope, restarts
         self.accelerator, self.devices, self.num_nodes = accelerator, devices, num_nodes
         self.log_dir, self.resume_dir, self.progress = log_dir, resume_dir, progress
         self._fits_logged = 0
 
     @contextmanager
-    def seeded(self) -> Iterator[None]:
+    def seeded(self, start: int = 0) -> Iterator[None]:
         """Seed torch for a while, leaving the caller's random numbers as they were."""
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(self.seed)
+            torch.manual_seed(self.seed + 7919 * start)
             yield
 
-    def run(self, model: Trainable, train: Batch, validation: Batch) -> float:
-        """Optimise an initialised model, leave it at its best weights, and return their validation loss."""
-        model.recipe = self._recipe(model.recipe)
-        callbacks: list[Callback] = [KeepBest(model.recipe.patience, _loss(model, validation), model)]
-        if self.progress:
-            callbacks.append(ShowProgress())
-        if self.log_dir is not None:
-            self._fits_logged += 1
-            callbacks.append(LogCurves(Path(self.log_dir) / f"{self._fits_logged:02}-{type(model).__name__}"))
+    def run(
+        self,
+        model: Trainable,
+        train: Batch,
+        validation: Batch,
+        initialise: Callable[[], object] | None = None,
+    ) -> float:
+        """Optimise a model, leave it at its best weights, and return their validation loss.
+
+        Args:
+            model: What to optimise.
+            train: The rows to learn from.
+            validation: The rows that stop the optimiser and choose among the restarts.
+            initialise: Gives the model new starting weights, under a new seed for each restart. Without it the
+                model goes on from the weights that it has, once.
+        """
+        preferred, best_loss, best_weights = model.recipe, math.inf, {}
+        model.recipe = self.recipe_for(model)
+        try:
+            for start in range(1 + model.recipe.restarts if initialise else 1):
+                with self.seeded(start):
+                    if initialise:
+                        initialise()
+                    loss = self._optimise(model, train, validation)
+                if loss < best_loss:
+                    best_loss, best_weights = loss, copy_weights(model)
+        finally:
+            model.recipe = preferred
+        if not math.isfinite(best_loss):
+            raise TrainingError(
+                f"The loss of {type(model).__name__} never became finite. Look for extreme values with "
+                "`nbtorch inspect`, or try another seed or optimizer."
+            )
+        model.load_state_dict(best_weights)
+        return best_loss
+
+    def recipe_for(self, model: Trainable) -> Recipe:
+        """The model's own recipe, with whatever these settings override."""
+        recipe, options = model.recipe, self.optimizer_options or {}
+        if self.optimizer == "lm" and not model.is_least_squares():
+            warn(
+                f"Levenberg-Marquardt needs a sum of squares, which the loss of this {type(model).__name__} "
+                f"is not. It keeps its own optimiser, {recipe.optimizer}."
+            )
+            options = {}
+        elif self.optimizer not in (None, recipe.optimizer):
+            method = OPTIMIZERS[self.optimizer]
+            if method.takes_all_rows or OPTIMIZERS[recipe.optimizer].takes_all_rows:
+                recipe = replace(recipe, **{name: getattr(method, name) for name in _SCHEDULE})
+            recipe = replace(recipe, optimizer=self.optimizer, optimizer_options={})
+        given: dict[str, Any] = {
+            name: value
+            for name in (*_SCHEDULE, "batch_size", "trend_slope", "restarts")
+            if (value := getattr(self, name)) is not None
+        }
+        return replace(recipe, **given, optimizer_options={**recipe.optimizer_options, **options})
+
+    def _optimise(self, model: Trainable, train: Batch, validation: Batch) -> float:
+        recipe, initial_loss = model.recipe, _loss(model, validation)
+        callbacks = self._callbacks(model, initial_loss)
         saved = None
         if self.resume_dir is not None:
             saved = Path(self.resume_dir) / f"{self._fingerprint(model, train)}.ckpt"
             callbacks.append(SaveProgress(saved))
-        data = TensorData(train, validation, model.recipe.batch_size, self.seed)
-        with _quiet_lightning(), self.seeded():
-            self._trainer(model.recipe, callbacks).fit(
+        data: Minibatches | Rounds
+        if recipe.batch_size and takes_minibatches(recipe):
+            data = Minibatches(train, validation, recipe.batch_size, self.seed)
+            layout = {"max_epochs": recipe.max_epochs, "devices": self.devices, "num_nodes": self.num_nodes}
+        else:
+            # Every process would repeat the same step on the same rows.
+            data = Rounds(train, validation, recipe.max_epochs, self.seed)
+            layout = {"max_epochs": data.count, "devices": 1, "num_nodes": 1, "limit_val_batches": 0}
+        with _quiet_lightning():
+            self._trainer(callbacks, layout).fit(
                 model.train(), data, ckpt_path=saved if saved and saved.exists() else None, weights_only=True
             )
         model.trainer = None
+        model.zero_grad()
         loss = _loss(model.cpu(), validation)
-        if not math.isfinite(loss):
-            raise TrainingError(
-                f"The loss of {type(model).__name__} never became finite. Lower the learning rate "
-                "(optimizer.lr), and look for extreme values with `nbtorch inspect`."
-            )
-        return loss
+        could_not_start = not loss < initial_loss and not math.isfinite(_loss(model, train))
+        return math.inf if could_not_start else loss
 
-    def _recipe(self, preferred: Recipe) -> Recipe:
-        given: dict[str, Any] = {
-            name: value
-            for name in ("optimizer", "max_epochs", "batch_size", "patience")
-            if (value := getattr(self, name)) is not None
-        }
-        inherited = preferred.optimizer_options if self.optimizer in (None, preferred.optimizer) else {}
-        return replace(preferred, **given, optimizer_options={**inherited, **(self.optimizer_options or {})})
+    def _callbacks(self, model: Trainable, initial_loss: float) -> list[Callback]:
+        recipe = model.recipe
+        by_trend = recipe.stopping == "trend"
+        callbacks: list[Callback] = [KeepBest(model, initial_loss, None if by_trend else recipe.patience)]
+        if by_trend:
+            callbacks.append(TrendStopping(recipe.patience, recipe.trend_slope, not model.loss_is_likelihood))
+        if self.progress:
+            callbacks.append(ShowProgress(recipe.max_epochs))
+        if self.log_dir is not None:
+            self._fits_logged += 1
+            callbacks.append(LogCurves(Path(self.log_dir) / f"{self._fits_logged:02}-{type(model).__name__}"))
+        return callbacks
 
-    def _trainer(self, recipe: Recipe, callbacks: list[Callback]) -> Trainer:
+    def _trainer(self, callbacks: list[Callback], layout: dict[str, Any]) -> Trainer:
         return Trainer(
+            **layout,
             accelerator=self.accelerator,
-            devices=self.devices,
-            num_nodes=self.num_nodes,
             # Spawned workers live for this fit alone; plain DDP would run the whole program again in each.
-            strategy="ddp_spawn" if self.devices * self.num_nodes > 1 else "auto",
-            max_epochs=recipe.max_epochs,
+            strategy="ddp_spawn" if layout["devices"] * layout["num_nodes"] > 1 else "auto",
             callbacks=callbacks,
             logger=False,
             enable_checkpointing=False,

@@ -1,0 +1,3 @@
+name: lbfgs
+max_iter: 20  # iterations an epoch
+history_size: 100

@@ -1,0 +1,3 @@
+name: sgd  # the delta rule with momentum
+lr: 0.01
+momentum: 0.9
