@@ -1,0 +1,5 @@
+_target_: nbtorch.Autoencoder
+latent: 0.9  # latent units: a count, or as many as PCA needs for this share of the variance
+hidden: null  # the encoder's layer widths, such as [64,32]; null sizes one layer from the data
+activation: elu  # elu, sigmoid or tanh
+scaling: standard  # standard or minmax

@@ -1,0 +1,86 @@
+"""Several small networks side by side, run as one.
+
+Every unit belongs to a block and hears only units of that block, so each weight matrix is block-diagonal.
+One matrix product then serves all blocks, whatever their sizes, with no padding.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from nbtorch.parts import Module
+
+EVERY_BLOCK, NO_BLOCK = -1, -2
+"""In place of a block's number: a unit that all blocks hear, and one that is cut off."""
+
+ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]] = {
+    "elu": (functional.elu, lambda output: output.clamp(max=0) + 1),
+    "sigmoid": (torch.sigmoid, lambda output: output * (1 - output)),
+    "tanh": (torch.tanh, lambda output: 1 - output.square()),
+}
+"""Each function, and its slope in terms of its output."""
+
+
+class BlockLayer(Module):
+    """An affine map whose weights join units of the same block only."""
+
+    weight_: nn.Parameter
+    bias_: nn.Parameter
+    links_: Tensor | None
+
+    def connect(self, sources: Tensor, targets: Tensor) -> Self:
+        """Draw weights from the units whose blocks are `sources` [n] to those of `targets` [m]."""
+        links = ((sources == targets[:, None]) | (sources == EVERY_BLOCK)) & (targets[:, None] != NO_BLOCK)
+        bound = links.sum(1, keepdim=True).clamp(min=1).rsqrt()
+        self.weight_ = nn.Parameter(torch.empty(links.shape).uniform_(-1, 1) * bound * links)
+        self.bias_ = nn.Parameter(torch.zeros(len(targets)))
+        self.links_ = None if links.all() else links.float()
+        return self
+
+    def forward(self, units: Tensor) -> Tensor:
+        weight = self.weight_ if self.links_ is None else self.weight_ * self.links_
+        return functional.linear(units, weight, self.bias_)
+
+
+class BlockNetwork(Module):
+    """Block layers with an activation between them, and a linear output.
+
+    Args:
+        activation: `elu`, `sigmoid` or `tanh`.
+    """
+
+    layers_: nn.ModuleList
+
+    def __init__(self, activation: str) -> None:
+        super().__init__()
+        self.activation = activation
+
+    def connect(self, units: Sequence[Tensor]) -> Self:
+        """Create the layers, given the block of each unit from the input to the output."""
+        self.layers_ = nn.ModuleList(BlockLayer().connect(*pair) for pair in pairwise(units))
+        return self
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self._activity(inputs)[-1]
+
+    def pull_back(self, inputs: Tensor, weight: Tensor) -> Tensor:
+        """The gradient [T, n] of `weight . output` in `inputs`, where `weight` covers the first outputs."""
+        slope = ACTIVATIONS[self.activation][1]
+        *layers, last = (layer.get_parameter("weight_") for layer in self.layers_)
+        gradient = weight @ last[: weight.shape[1]]
+        for matrix, output in reversed(list(zip(layers, self._activity(inputs), strict=False))):
+            gradient = (gradient * slope(output)) @ matrix
+        return gradient
+
+    def _activity(self, units: Tensor) -> list[Tensor]:
+        """The output of every layer."""
+        activate, outputs = ACTIVATIONS[self.activation][0], []
+        *hidden, last = self.layers_
+        for layer in hidden:
+            units = activate(layer(units))
+            outputs.append(units)
+        return [*outputs, last(units)]

@@ -1,0 +1,141 @@
+"""What the autoencoders share: their sizing, their training, and their account of a row.
+
+    h = encoder(x, u)        [T, k]  the latent code, for T2
+    e = x - decoder(h, u)    [T, m]  the residual, for Q
+
+x are the scaled sensors and u the inputs, which both halves hear and neither has to reproduce.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from nbtorch.data.healthy import Healthy
+from nbtorch.data.scaling import Scaler, Scaling
+from nbtorch.errors import ConfigError, check_choice, check_count, check_share
+from nbtorch.models.base import Explanation, NormalModel
+from nbtorch.models.block_layers import ACTIVATIONS, EVERY_BLOCK, NO_BLOCK, BlockNetwork
+from nbtorch.models.standardiser import Standardiser, axes_for_share, principal_axes, usable_rows
+from nbtorch.parts import State
+from nbtorch.training.trainable import Recipe
+from nbtorch.training.training import Training
+
+_VALIDATION_SHARE = 0.15
+_STEPS = 4000
+
+
+class Bottleneck(NormalModel):
+    """Base of the networks that squeeze a row through a few latent units.
+
+    Attributes:
+        latent_sizes_: The number of latent units of each block of sensors. Most models have one block.
+    """
+
+    default_statistics = ("t2", {"kind": "q", "weighted": True})
+    outputs_per_unit: ClassVar[int] = 1
+    """How many numbers the encoder gives for each latent unit."""
+
+    standardiser_: Standardiser
+    encoder_: BlockNetwork
+    decoder_: BlockNetwork
+    latent_sizes_: list[int]
+    sensor_count_: int
+
+    def __init__(
+        self, latent: float | int, hidden: Sequence[int] | None, activation: str, scaling: Scaling
+    ) -> None:
+        super().__init__()
+        (check_share if isinstance(latent, float) else check_count)("model.latent", latent)
+        if not isinstance(hidden, list | tuple | None):
+            raise ConfigError(f"model.hidden is a list of layer widths, such as [64,32], not {hidden!r}.")
+        for width in hidden or ():
+            check_count("Each of model.hidden", width)
+        check_choice("model.activation", activation, ACTIVATIONS)
+        Scaler(scaling)
+        self.latent, self.hidden, self.activation, self.scaling = latent, hidden, activation, scaling
+
+    def learn(self, healthy: Healthy, training: Training) -> None:
+        rows = healthy.rows()[usable_rows(healthy)]
+        self.sensor_count_ = len(healthy.sensors)
+        self.standardiser_ = Standardiser(self.scaling).fit(rows, self.sensor_count_)
+        sensors, inputs = self.standardiser_(rows)
+        sensors = sensors * self.standardiser_.varies_
+        self._connect(sensors, inputs, self._blocks(sensors, healthy.sensors))
+
+        scaled = torch.cat([sensors, inputs], dim=1).float()
+        cut = len(scaled) - max(round(_VALIDATION_SHARE * len(scaled)), 1)
+        self.recipe = _recipe(cut)
+        training.run(self, (scaled[:cut],), (scaled[cut:],))
+        self.double()
+
+    def encode(self, rows: Tensor) -> Tensor:
+        """The latent code [T, k] of scaled `rows` [T, m + c]."""
+        return self.encoder_(rows)
+
+    def error(self, rows: Tensor, latent: Tensor) -> Tensor:
+        """The sensors of scaled `rows` [T, m + c], less what the decoder makes of `latent` [T, k]."""
+        count = self.sensor_count_
+        if rows.shape[1] == count:
+            return rows - self.decoder_(latent)
+        return rows[:, :count] - self.decoder_(torch.cat([latent, rows[:, count:]], dim=1))
+
+    def explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
+        observed = rows[:, : self.sensor_count_]
+        sensors, inputs = self.standardiser_(rows)
+        scaled = torch.cat([sensors, inputs], dim=1)
+        latent = self.encode(scaled)
+        error = self.error(scaled, latent)
+        missing = observed.isnan()
+        unexplained = missing.all(1, keepdim=True)
+
+        def attribute(weight: Tensor) -> Tensor:
+            return self.encoder_.pull_back(scaled, weight)[:, : self.sensor_count_].masked_fill(missing, 0.0)
+
+        explanation = Explanation(
+            observed=observed,
+            expected=self.standardiser_.inverse(sensors - error, inputs).masked_fill(unexplained, torch.nan),
+            residual=error.masked_fill(missing, torch.nan)[:, None],
+            latent=latent.masked_fill(unexplained, torch.nan),
+            attribute=attribute,
+        )
+        return explanation, state
+
+    def summary(self) -> dict[str, Any]:
+        hidden = [len(layer.get_parameter("bias_")) for layer in self.encoder_.layers_][:-1]
+        return {"latent_units": sum(self.latent_sizes_), "hidden_units": hidden}
+
+    def _blocks(self, sensors: Tensor, names: list[str]) -> list[list[int]]:
+        """The positions of the sensors that share a network."""
+        return [list(range(len(names)))]
+
+    def _connect(self, sensors: Tensor, inputs: Tensor, blocks: list[list[int]]) -> None:
+        self.latent_sizes_ = [self._latent_size(sensors[:, block]) for block in blocks]
+        widths = [self.hidden or [max(min(2 * len(block), len(block) + 32), 16)] for block in blocks]
+        layers = [] if self.hidden is not None and not self.hidden else zip(*widths, strict=True)
+        hidden = [torch.repeat_interleave(torch.tensor(sizes)) for sizes in layers]
+        latent = torch.repeat_interleave(torch.tensor(self.latent_sizes_))
+        judged = torch.empty(sensors.shape[1], dtype=torch.int64)
+        for number, block in enumerate(blocks):
+            judged[block] = number
+        # A column that never moved has taught its weights nothing, so it must reach no other sensor.
+        judged[~self.standardiser_.varies_] = NO_BLOCK
+        given = torch.where(inputs.amax(0) - inputs.amin(0) > 1e-5, EVERY_BLOCK, NO_BLOCK)
+        code = latent.repeat(self.outputs_per_unit)
+        self.encoder_ = BlockNetwork(self.activation).connect([torch.cat([judged, given]), *hidden, code])
+        self.decoder_ = BlockNetwork(self.activation).connect(
+            [torch.cat([latent, given]), *reversed(hidden), judged]
+        )
+
+    def _latent_size(self, sensors: Tensor) -> int:
+        if isinstance(self.latent, float):
+            return axes_for_share(principal_axes(Scaler().fit(sensors)(sensors))[0], self.latent)
+        return min(self.latent, sensors.shape[1])
+
+
+def _recipe(rows: int) -> Recipe:
+    """About the same number of steps for a short record as for a long one."""
+    batch_size = min(max(rows // 16, 64), 1024)
+    epochs = min(max(_STEPS * batch_size // rows, 10), 150)
+    return Recipe("adam", {"lr": 0.005}, max_epochs=epochs, batch_size=batch_size, patience=10)

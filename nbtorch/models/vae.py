@@ -1,0 +1,104 @@
+"""The variational autoencoder (Kingma and Welling, "Auto-encoding variational Bayes").
+
+    mean, log v = encoder(x)                             [T, k] each
+    z    = mean + exp(log v / 2) noise                   [T, k]
+    KL   = sum(mean^2 + v - log v - 1) / 2
+    loss = |x - decoder(z)|^2 + kl_weight KL
+
+Scoring draws no noise: the code is the mean.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nbtorch.data.healthy import Healthy
+from nbtorch.data.scaling import Scaling
+from nbtorch.errors import ConfigError, warn
+from nbtorch.models.bottleneck import Bottleneck
+from nbtorch.training.trainable import Batch
+from nbtorch.training.training import Training
+
+_ACTIVE_VARIANCE = 0.01  # Burda, Grosse and Salakhutdinov, "Importance weighted autoencoders".
+
+
+class VAE(Bottleneck):
+    """An autoencoder whose latent code is pressed towards a standard normal.
+
+    Args:
+        latent: The number of latent units: a count, or as many as PCA needs for this share of the variance.
+        hidden: The widths of the encoder's layers, which the decoder mirrors. None sizes one from the data.
+        activation: `elu`, `sigmoid` or `tanh`.
+        scaling: `standard` or `minmax`.
+        kl_weight: The pressure. A direction with less variance than half of it is left to the residual.
+
+    Example:
+        `Monitor(model=VAE()).fit(normal)`
+    """
+
+    kind = "vae"
+    outputs_per_unit = 2
+
+    active_units_: int
+
+    def __init__(
+        self,
+        latent: float | int = 0.9,
+        hidden: Sequence[int] | None = None,
+        activation: str = "elu",
+        scaling: Scaling = "standard",
+        kl_weight: float = 1.0,
+    ) -> None:
+        super().__init__(latent, hidden, activation, scaling)
+        if type(kl_weight) not in (int, float) or not 0 < kl_weight < torch.inf:
+            raise ConfigError(f"model.kl_weight must be a number above 0, not {kl_weight!r}.")
+        self.kl_weight = kl_weight
+
+    def learn(self, healthy: Healthy, training: Training) -> None:
+        super().learn(healthy, training)
+        with torch.no_grad():
+            latent = self.encode(torch.cat(self.standardiser_(healthy.rows()), dim=1))
+        self.active_units_ = int(_active_units(latent))
+        if not self.active_units_:
+            warn(
+                "The VAE uses none of its latent units, so its Q only measures the distance from the mean. "
+                "Lower model.kl_weight, or train for longer."
+            )
+
+    def encode(self, rows: Tensor) -> Tensor:
+        return self.encoder_(rows)[:, : sum(self.latent_sizes_)]
+
+    def loss(self, batch: Batch) -> Tensor:
+        (rows,) = batch
+        mean, log_variance = self.encoder_(rows).chunk(2, dim=1)
+        deviation = (0.5 * log_variance).exp()
+        error = self.error(rows, torch.addcmul(mean, deviation, self._noise(mean)))
+        return (error.square().sum() + self.kl_weight * _kl(mean, log_variance)) / len(rows)
+
+    def diagnostics(self, batch: Batch) -> dict[str, Tensor]:
+        (rows,) = batch
+        mean, log_variance = self.encoder_(rows).chunk(2, dim=1)
+        return {
+            "latent/kl": _kl(mean, log_variance) / len(rows),
+            "latent/active_units": _active_units(mean).float(),
+            "loss/reconstruction": self.error(rows, mean).square().sum() / len(rows),
+        }
+
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | {"active_units": self.active_units_}
+
+    def _noise(self, like: Tensor) -> Tensor:
+        if self.training:
+            return torch.randn_like(like, memory_format=torch.contiguous_format)
+        # The same draw every epoch, so that validation losses differ by the weights alone.
+        return torch.randn(like.shape, generator=torch.Generator().manual_seed(0)).to(like)
+
+
+def _kl(mean: Tensor, log_variance: Tensor) -> Tensor:
+    return 0.5 * (mean.square() + log_variance.expm1() - log_variance).sum()
+
+
+def _active_units(mean: Tensor) -> Tensor:
+    return (mean.var(0, correction=0) > _ACTIVE_VARIANCE).sum()
