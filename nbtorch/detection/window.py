@@ -1,0 +1,365 @@
+"""Detectors of a small event in a window of D prediction errors, `e = s + z` with `z ~ N(0, Rzz)`.
+
+After Bernabeu Soler's doctoral thesis on early fire detection:
+
+    energy      u'u,  u = Rzz^-1/2 e                       chi-square with D degrees of freedom
+    subspace    r = |A'u|^2, A the slowest p shapes        chi-square with p
+    growth      c = the standardised slope of e            standard normal
+    fusion      r where c passes a gate, and 0 elsewhere
+
+Each sensor (cell) is judged alone, and a row's statistic is the largest of them. The window holds the D
+horizons of a Wiener predictor or, for any other model, its last D errors.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from nbtorch.data.cells import delayed, joined
+from nbtorch.data.scaling import Scaler
+from nbtorch.detection.statistic import Reading, Statistic
+from nbtorch.errors import ConfigError, DataError, check_choice, check_count, check_share
+from nbtorch.models.base import Explanation
+from nbtorch.models.linear_prediction import second_moments
+from nbtorch.parts import State
+
+_DEFAULT_WINDOW = 6
+_SIGNS = {"rise": (1.0,), "fall": (-1.0,), "either": (1.0, -1.0)}
+_SIMULATED_WINDOWS = 40_000
+_ROUNDING = 1e-9
+_TAIL_RATES, _TAIL_WINDOWS, _HEAVY_TAIL = (1e-4, 1e-3), 10, 1.2
+
+
+def whitening(covariance: Tensor) -> Tensor:
+    """The symmetric `Rzz^-1/2` [..., D, D]; unlike a Cholesky factor it leaves slow shapes nearly slow."""
+    values, vectors = torch.linalg.eigh(covariance)
+    floor = 1e-10 * values[..., -1:]
+    values = values.maximum(floor).where(floor > 0, 1.0)
+    return vectors * values.rsqrt()[..., None, :] @ vectors.mT
+
+
+def slepian_basis(window: int, rank: int, bandwidth: float) -> Tensor:
+    """[window, rank] the orthonormal shapes best confined to frequencies below `pi * bandwidth`."""
+    # This tridiagonal matrix has the eigenvectors of the sinc matrix, without its vanishing eigenvalues.
+    steps = torch.arange(window, dtype=torch.float64)
+    diagonal = ((window - 1) / 2 - steps).square() * math.cos(math.pi * bandwidth)
+    below = steps[1:] * (window - steps[1:]) / 2
+    return torch.linalg.eigh(diagonal.diag() + below.diag(-1)).eigenvectors.flip(1)[:, :rank]
+
+
+def growth_filter(covariance: Tensor, degree: int) -> Tensor:
+    """[..., 1, D] weights that give c: difference `degree` times, then match a constant."""
+    differences = torch.eye(covariance.shape[-1], dtype=covariance.dtype).diff(degree, dim=0)
+    root = whitening(differences @ covariance @ differences.mT)
+    return _unit(root.sum(-2, keepdim=True)) @ root @ differences
+
+
+def signatures(window: int) -> tuple[Tensor, Tensor]:
+    """The shapes [count, window] of gradual events (ramps) and of abrupt ones (spikes; jumps that decay)."""
+    steps = torch.arange(window, dtype=torch.float64)
+    age = steps - steps[:, None]
+    # A ramp shows itself only from its third sample on.
+    ramps = (age + 1).clamp(min=0)[:-2]
+    return ramps, torch.cat([(age == 0).double(), (window - age).where(age >= 0, 0)[:-1]])
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Prediction errors [T, D, m] and, if it is known, how much the series rose in each window [T, m]."""
+
+    errors: Tensor
+    rise: Tensor | None = None
+
+
+class WindowDetector(Statistic):
+    """Base of the window detectors. A subclass writes `design`, `measure` and `cell_limit`.
+
+    Args:
+        window: D. None is the horizon of a Wiener predictor, and 6 for any other model.
+    """
+
+    groups_: Tensor
+    covariance_: Tensor
+    tails_: Tensor
+    scaler_: Scaler | None
+
+    def __init__(self, window: int | None = None) -> None:
+        super().__init__()
+        if window is not None:
+            check_count("window", window)
+        self.window = window
+
+    def fit(self, healthy: list[Explanation]) -> None:
+        if "error_covariance" in (extras := healthy[0].extras):
+            covariance = extras["error_covariance"]
+            if self.window not in (None, covariance.shape[-1]):
+                raise ConfigError(
+                    f"The window of {self.name} is the model's horizon, {covariance.shape[-1]}, and cannot be "
+                    f"{self.window}. Set model.horizon instead."
+                )
+            self.calibrate(covariance, extras["groups"])
+        else:
+            self._fit_one_step(healthy)
+        if len(self.covariance_) > 1:
+            self._fit_tails(healthy)
+
+    def calibrate(self, covariance: Tensor, groups: Tensor, scaler: Scaler | None = None) -> None:
+        """Prepare for noise of `covariance` [G, D, D] in cells that belong to `groups` [m].
+
+        With a `scaler`, windows are gathered from one-step errors, which it standardises.
+        """
+        self.covariance_, self.groups_, self.scaler_ = covariance, groups, scaler
+        self.tails_ = covariance.new_ones(len(covariance))
+        self.design(covariance)
+
+    def design(self, covariance: Tensor) -> None:
+        """Make the filters [G, count, D] that `measure` needs."""
+        raise NotImplementedError
+
+    def measure(self, windows: Windows) -> Tensor:
+        """[T, m] the statistic of every cell."""
+        raise NotImplementedError
+
+    def cell_limit(self, rate: float) -> float:
+        """The level that one cell's statistic exceeds at this rate in Gaussian noise."""
+        raise NotImplementedError
+
+    def initial_state(self) -> State:
+        if self.scaler_ is None:
+            return {}
+        shape = (self.covariance_.shape[-1], len(self.groups_))
+        return {"errors": self.covariance_.new_full(shape, torch.nan)}
+
+    def forward(self, explanation: Explanation, state: State) -> tuple[Reading, State]:
+        cells, state = self._cells(explanation, state)
+        unscored = cells.isnan()
+        shares = cells.masked_fill(unscored, 0) / self.tails_[self.groups_]
+        return Reading(shares.amax(1).masked_fill(unscored.all(1), torch.nan), lambda: shares), state
+
+    def parametric_limit(self, rate: float) -> float:
+        # Sidak's correction, as an alarm in any one cell is an alarm.
+        return self.cell_limit(-math.expm1(math.log1p(-rate) / len(self.groups_)))
+
+    def _cells(self, explanation: Explanation, state: State) -> tuple[Tensor, State]:
+        if self.scaler_ is None:
+            windows = Windows(explanation.extras["errors"], explanation.extras["rise"])
+        else:
+            window = self.covariance_.shape[-1]
+            errors = torch.cat([state["errors"][1:], self.scaler_(_one_step_errors(explanation))])
+            windows, state = Windows(delayed(errors, window)), {"errors": errors[-window:]}
+        return self.measure(windows).masked_fill(windows.errors.isnan().any(1), torch.nan), state
+
+    def _fit_one_step(self, healthy: list[Explanation]) -> None:
+        window = self.window or _DEFAULT_WINDOW
+        errors = joined([_one_step_errors(explanation) for explanation in healthy], gap=window)
+        scaler = Scaler().fit(errors)
+        windows = scaler(errors).unfold(0, window, 1).transpose(0, 1)
+        if int(windows.isfinite().all(-1).sum(-1).max()) < 3 * window:
+            raise DataError(
+                f"{self.name} needs unbroken stretches of {window} scored rows, and these data have too few. "
+                "Train on a longer record, or shorten its window."
+            )
+        self.calibrate(second_moments(windows), torch.arange(len(windows)), scaler)
+
+    def _fit_tails(self, healthy: list[Explanation]) -> None:
+        """Scale down groups with heavy tails, which would otherwise set the limit for all the others."""
+        cells = torch.cat([self._cells(explanation, self.initial_state())[0] for explanation in healthy])
+        gaussian_limit = cache(self.cell_limit)
+        for group in range(len(self.tails_)):
+            values = cells[:, self.groups_ == group]
+            values = values[values.isfinite()]
+            rate = next((rate for rate in _TAIL_RATES if rate * len(values) >= _TAIL_WINDOWS), None)
+            if rate is not None and gaussian_limit(rate) > 0:
+                ratio = values.topk(round(rate * len(values))).values[-1] / gaussian_limit(rate)
+                self.tails_[group] = ratio if ratio > _HEAVY_TAIL else 1.0
+
+    def _filtered(self, filters: Tensor, errors: Tensor) -> Tensor:
+        """[T, m, count] from `filters` [G, count, D] and `errors` [T, D, m]."""
+        return (errors.permute(2, 0, 1) @ filters[self.groups_].transpose(1, 2)).transpose(0, 1)
+
+
+class Energy(WindowDetector):
+    """The energy of the whitened window, whatever its shape."""
+
+    kind = "energy"
+    filters_: Tensor
+
+    def design(self, covariance: Tensor) -> None:
+        self.filters_ = whitening(covariance)
+
+    def measure(self, windows: Windows) -> Tensor:
+        return self._filtered(self.filters_, windows.errors).square().sum(-1)
+
+    def cell_limit(self, rate: float) -> float:
+        from scipy.special import chdtri
+
+        return float(chdtri(self.filters_.shape[-2], rate))
+
+
+class Subspace(Energy):
+    """The energy in the slowest shapes of the window. It finds levels and ramps, rising or falling.
+
+    Args:
+        rank: How many shapes, p: 1 suits a level, 2 a ramp.
+        bandwidth: Their band, as a share of the Nyquist frequency. None is `1 / (2 D)`.
+        matched: Whether the shapes are whitened like the errors, so that they still fit the event.
+            The thesis leaves them as they are.
+        window: See `WindowDetector`.
+    """
+
+    kind = "subspace"
+
+    def __init__(
+        self, rank: int = 2, bandwidth: float | None = None, matched: bool = True, window: int | None = None
+    ) -> None:
+        super().__init__(window)
+        check_count("rank", rank)
+        check_choice("matched", matched, (True, False))
+        if bandwidth is not None:
+            check_share("bandwidth", bandwidth)
+        self.rank, self.bandwidth, self.matched = rank, bandwidth, matched
+
+    def design(self, covariance: Tensor) -> None:
+        window = _window_of(covariance, self.rank, f"{self.name} with rank {self.rank}")
+        root, basis = whitening(covariance), slepian_basis(window, self.rank, self.bandwidth or 0.5 / window)
+        self.filters_ = (torch.linalg.qr(root @ basis).Q if self.matched else basis).mT @ root
+
+
+class Growth(WindowDetector):
+    """The window's slope, in standard deviations. An offset or a decay leaves it at 0.
+
+    Args:
+        degree: 1 looks for linear growth, 2 for quadratic.
+        direction: Which way events go: `rise`, `fall` or `either`.
+        window: See `WindowDetector`.
+    """
+
+    kind = "growth"
+    slope_: Tensor
+
+    def __init__(self, degree: int = 1, direction: str = "rise", window: int | None = None) -> None:
+        super().__init__(window)
+        check_count("degree", degree)
+        check_choice("direction", direction, _SIGNS)
+        self.degree, self.direction = degree, direction
+
+    def design(self, covariance: Tensor) -> None:
+        _window_of(covariance, self.degree + 1, f"{self.name} with degree {self.degree}")
+        self.slope_ = growth_filter(covariance, self.degree)
+
+    def measure(self, windows: Windows) -> Tensor:
+        slope = self._filtered(self.slope_, windows.errors)
+        return (slope * slope.new_tensor(_SIGNS[self.direction])).amax(-1).clamp(min=0)
+
+    def cell_limit(self, rate: float) -> float:
+        return max(_normal_limit(rate / len(_SIGNS[self.direction])), 0.0)
+
+
+class GrowthFusion(Subspace):
+    """Subspace AND growth: the subspace energy where the window grows, and 0 elsewhere.
+
+    Args:
+        growth_rate: The share of noise that passes the growth gate. At 0.5 any positive slope does.
+        gradual: Also ask that a ramp fits the window better than any spike or jump does, and that the
+            series itself rises. Without this, the onset of a decay passes for growth. None turns it on
+            for a Wiener predictor only: in one-step errors, a ramp too may look like a jump.
+        degree: See `Growth`, as for `direction`.
+        rank: See `Subspace`, as for `bandwidth`, `matched` and `window`.
+    """
+
+    kind = "growth_fusion"
+    slope_: Tensor
+    ramps_: Tensor | None
+    jumps_: Tensor
+
+    def __init__(
+        self,
+        growth_rate: float = 0.5,
+        gradual: bool | None = None,
+        degree: int = 1,
+        direction: str = "rise",
+        rank: int = 2,
+        bandwidth: float | None = None,
+        matched: bool = True,
+        window: int | None = None,
+    ) -> None:
+        super().__init__(rank, bandwidth, matched, window)
+        check_share("growth_rate", growth_rate)
+        check_choice("gradual", gradual, (True, False, None))
+        check_count("degree", degree)
+        check_choice("direction", direction, _SIGNS)
+        self.growth_rate, self.gradual, self.degree, self.direction = growth_rate, gradual, degree, direction
+
+    def design(self, covariance: Tensor) -> None:
+        super().design(covariance)
+        _window_of(covariance, self.degree + 1, f"{self.name} with degree {self.degree}")
+        self.slope_, self.ramps_ = growth_filter(covariance, self.degree), None
+        if self.scaler_ is None if self.gradual is None else self.gradual:
+            root, window = whitening(covariance), _window_of(covariance, 3, f"{self.name} with gradual")
+            self.ramps_, self.jumps_ = (_unit(shapes @ root) @ root for shapes in signatures(window))
+
+    def measure(self, windows: Windows) -> Tensor:
+        return super().measure(windows).where(self._grows(windows), 0)
+
+    def cell_limit(self, rate: float) -> float:
+        """The two detectors are far from independent, so the gate is tried on simulated noise.
+
+        The joint rate is `P(r > T) P(gate | r > T)`. Drawing only windows with `r > T` makes the second
+        factor as accurate at a rate of 1e-9 as at 0.01.
+        """
+        from scipy.special import chdtri
+
+        generator, cells = torch.Generator().manual_seed(0), len(self.groups_)
+        shape = (-(-_SIMULATED_WINDOWS // cells), self.covariance_.shape[-1], cells)
+        colouring = torch.linalg.inv(whitening(self.covariance_))
+        noise = self._filtered(colouring, torch.randn(shape, generator=generator, dtype=torch.float64)).mT
+        coordinates = self._filtered(self.filters_, noise)
+        inside = self._filtered(colouring @ colouring @ self.filters_.mT, coordinates.mT).mT
+        energy = coordinates.square().sum(-1)[:, None]
+        quantiles = 1 - torch.rand(energy.shape, generator=generator, dtype=torch.float64).numpy()
+        subspace_rate = rate
+        for _ in range(4):
+            drawn = torch.from_numpy(chdtri(self.rank, quantiles * subspace_rate))
+            errors = noise + inside * ((drawn / energy).sqrt() - 1)
+            passed = float(self._grows(Windows(torch.cat([errors, -errors]))).double().mean())
+            subspace_rate = rate / max(passed, rate)
+        return super().cell_limit(subspace_rate)
+
+    def _grows(self, windows: Windows) -> Tensor:
+        """[T, m] whether each window passes the gate."""
+        slope = self._filtered(self.slope_, windows.errors)[..., 0]
+        gates = []
+        for sign in _SIGNS[self.direction]:
+            gate = sign * slope > _normal_limit(self.growth_rate)
+            if self.ramps_ is not None:
+                ramp = self._filtered(sign * self.ramps_, windows.errors).amax(-1)
+                gate = gate & (ramp > self._filtered(sign * self.jumps_, windows.errors).amax(-1))
+                gate = gate if windows.rise is None else gate & (sign * windows.rise > _ROUNDING)
+            gates.append(gate)
+        return gates[0] | gates[-1]
+
+
+def _one_step_errors(explanation: Explanation) -> Tensor:
+    errors = explanation.observed - explanation.expected
+    return errors if explanation.spread is None else errors / explanation.spread
+
+
+def _window_of(covariance: Tensor, least: int, detector: str) -> int:
+    if (window := covariance.shape[-1]) < least:
+        raise ConfigError(
+            f"{detector} needs a window of at least {least} rows, not {window}. Raise model.horizon (or the "
+            "statistic's window), or use statistics=energy."
+        )
+    return window
+
+
+def _unit(rows: Tensor) -> Tensor:
+    return rows / rows.norm(dim=-1, keepdim=True)
+
+
+def _normal_limit(rate: float) -> float:
+    return -NormalDist().inv_cdf(rate)
