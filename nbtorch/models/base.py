@@ -49,7 +49,7 @@ class Approximator(Trainable):
 
     @torch.no_grad()
     def parameter_jacobian(self, inputs: Tensor) -> Tensor:
-        """d outputs / d parameters [N, m, q] at `inputs` [N, n]: the trainable ones, in `parameters()` order."""
+        """d outputs / d parameters [N, m, q] at `inputs` [N, n]: the trainable ones, in order."""
         sizes = {name: value.numel() for name, value in self.named_parameters() if value.requires_grad}
         jacobian = inputs.new_empty(len(inputs), self(inputs[:1]).shape[-1], sum(sizes.values()))
         for block, rows in zip(inputs.split(_BLOCK_ROWS), jacobian.split(_BLOCK_ROWS), strict=True):
@@ -67,7 +67,7 @@ class Approximator(Trainable):
 
     @torch.enable_grad()
     def input_jacobian(self, inputs: Tensor) -> Tensor:
-        """d outputs / d inputs [N, m, n] at `inputs` [N, n]. Rows are independent: one pass serves them all."""
+        """d outputs / d inputs [N, m, n] at `inputs` [N, n]. One pass serves all the rows."""
         inputs = inputs.detach().requires_grad_()
         totals = self(inputs).sum(0)
         return torch.stack([torch.autograd.grad(total, inputs, retain_graph=True)[0] for total in totals], 1)
@@ -92,7 +92,7 @@ def check_examples(train: Batch, validation: Batch) -> None:
 
 
 def for_each_output(shared: Tensor, outputs: int) -> Tensor:
-    """Derivatives [N, m, m, ...] by weights [m, ...] of which output j uses row j alone, from `shared` [N, ...]."""
+    """`shared` [N, ...] as derivatives [N, m, m, ...] by weights [m, ...] with a row for each output."""
     if outputs == 1:
         return shared[:, None, None]
     return torch.diag_embed(shared.unsqueeze(-1).expand(*shared.shape, outputs), dim1=1, dim2=2)

@@ -5,8 +5,8 @@ For R residuals r with the Jacobian J [R, q] by the parameters w [q], it minimis
     (J'J / R + (decay + damping) I) move = -(J'r / R + decay w)
 
 The damping follows the ratio of the gain to the predicted gain, as in H. B. Nielsen, "Damping parameter in
-Marquardt's method" (1999). The decay can be estimated along the way, as in D. MacKay, "Bayesian interpolation"
-(1992), from the number of parameters that the data determine:
+Marquardt's method" (1999). The decay can be estimated along the way from the number of parameters that the
+data determine, as in D. MacKay, "Bayesian interpolation" (1992):
 
     determined = q - decay trace (J'J / R + decay I)^-1
     decay      = determined / (R - determined) * (|r|^2 / R) / |w|^2
@@ -60,7 +60,7 @@ class LevenbergMarquardt(FlatOptimizer):
 
         Args:
             closure: Computes the residuals.
-            jacobian: Computes their derivatives by the trainable parameters, flattened in the optimiser's order.
+            jacobian: Computes their derivatives by the trainable parameters, flattened in order.
                 Without it autograd does, at the cost of about one pass for each parameter.
         """
         rows = torch.atleast_1d(closure())
@@ -114,7 +114,7 @@ class LevenbergMarquardt(FlatOptimizer):
 
 @torch.enable_grad()
 def autograd_jacobian(closure: Callable[[], Tensor], parameters: list[Tensor]) -> Tensor:
-    """d residuals / d parameters [R, q]. `J'v` is linear in v, so its derivatives by v are the columns of J."""
+    """d residuals / d parameters [R, q]. `J'v` is linear in v, so its derivative by v is J'."""
     residuals = closure().reshape(-1)
     probe = torch.zeros_like(residuals, requires_grad=True)
     pulled = flatten(

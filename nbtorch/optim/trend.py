@@ -6,9 +6,9 @@ from statistics import linear_regression
 
 
 def trend(losses: Sequence[float], logarithmic: bool = True) -> float:
-    """The least-squares slope of `log10(loss)` a step; of the loss itself if not `logarithmic` or not positive.
+    """The least-squares slope of `log10(loss)` a step, or NaN if any loss is not finite.
 
-    It is NaN if any loss is not finite.
+    It is the slope of the loss itself if not `logarithmic`, or if a loss is not positive.
     """
     if not all(map(math.isfinite, losses)):
         return math.nan

@@ -1,4 +1,4 @@
-"""What happens between epochs: keeping the best weights, stopping, saving a point to resume from, progress."""
+"""What happens between epochs: keeping the best weights, stopping, a point to resume from, progress."""
 
 import math
 import sys

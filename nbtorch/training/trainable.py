@@ -29,7 +29,7 @@ class Recipe:
             all rows at each step gets them whatever this says.
         patience: Epochs without a better validation loss before stopping, or the window of the trend.
         stopping: `patience` or `trend`.
-        trend_slope: The trend rule stops once log10 of the validation loss changes by more than this an epoch.
+        trend_slope: The trend rule stops once log10 of the validation loss has a slope above this.
         restarts: Further fits from new starting weights, of which the best is kept.
     """
 
@@ -44,7 +44,7 @@ class Recipe:
 
 
 class Round(NamedTuple):
-    """All the data, for the epochs from `first` to before `stop`, each of which is a single optimiser step."""
+    """All the data, for the epochs from `first` to before `stop`, each of one optimiser step."""
 
     train: Batch
     validation: Batch
@@ -63,7 +63,7 @@ class Trainable(Module, LightningModule):
     recipe: Recipe = Recipe()
 
     loss_is_likelihood: bool = False
-    """Whether the loss holds a negative log-likelihood: it then has no logarithm, and is no sum of squares."""
+    """Whether the loss holds a negative log-likelihood: it may be below 0, and is no sum of squares."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -78,7 +78,7 @@ class Trainable(Module, LightningModule):
         raise NotImplementedError
 
     def jacobian(self, batch: Batch) -> Jacobian | None:
-        """d residuals / d trainable parameters [..., q] in `parameters()` order. None leaves it to autograd."""
+        """d residuals / d trainable parameters [..., q], in their order. None leaves it to autograd."""
         return None
 
     def is_least_squares(self) -> bool:

@@ -115,8 +115,8 @@ class Training(Part):
             model: What to optimise.
             train: The rows to learn from.
             validation: The rows that stop the optimiser and choose among the restarts.
-            initialise: Gives the model new starting weights, under a new seed for each restart. Without it the
-                model goes on from the weights that it has, once.
+            initialise: Gives the model new starting weights, under a new seed for each restart. Without it
+                the model goes on from the weights that it has, once.
         """
         preferred, best_loss, best_weights = model.recipe, math.inf, {}
         model.recipe = self.recipe_for(model)
