@@ -5,7 +5,7 @@ rows. Those travel in the checkpoint, so the rate can change later without retra
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from nbtorch.data.healthy import Healthy
+from nbtorch.detection.events import EVENT_GAP
 from nbtorch.detection.observer import Observer
 from nbtorch.detection.rules import Persistence
 from nbtorch.errors import DataError, check_share, warn
@@ -21,6 +22,9 @@ from nbtorch.training.training import Training
 
 FEWEST_REFERENCE_ROWS = 10
 SMALLEST_LIMIT = 1e-12
+
+_HIGHEST_RATE = 0.1  # Above it, events merge and their number says little.
+_FEWEST_EVENTS = 10
 
 
 def overall_score(values: Mapping[str, Tensor], limits: Mapping[str, Any], names: list[str]) -> Tensor:
@@ -34,6 +38,8 @@ class Limit(Part):
     """Base of the limit rules. It fits on every row, and takes those same rows as the reference."""
 
     reference_: dict[str, Tensor]
+    abnormal_: Sequence[Sequence[Any]] = ()
+    """`[first_row, last_row, sensor]` for each part of the record that does not look normal, the worst first."""
 
     def fit(self, observer: Observer, healthy: Healthy, training: Training) -> None:
         """Fit `observer`, and gather the reference."""
@@ -41,7 +47,10 @@ class Limit(Part):
 
     def refer_to(self, observer: Observer, healthy: Healthy) -> None:
         """Take the statistics of `healthy` as the reference."""
-        values = observer.values(healthy)
+        self.keep(observer.values(healthy))
+
+    def keep(self, values: dict[str, Tensor]) -> None:
+        """Take these statistics, by name, as the reference."""
         scored = min(int(value.isfinite().sum()) for value in values.values())
         if scored < FEWEST_REFERENCE_ROWS:
             raise DataError(
@@ -62,8 +71,23 @@ class Limit(Part):
 
     def rate_for(self, observer: Observer, rows_between_alarms: float, rule: Persistence) -> float:
         """The false alarm rate at which false events come this many rows apart, on average."""
-        # Every event takes at least `rule.k` rows above the limit, so this errs on the quiet side.
-        return min(rule.k / rows_between_alarms, 0.5)
+        # Scores come in bursts, so the rows above the limit for each event are counted on the reference.
+        names, rate = [statistic.name for statistic in observer.statistics_], _HIGHEST_RATE
+        while True:
+            limits = self.limits(observer, rate)
+            score = overall_score(self.reference_, limits, names)
+            exceeds = score[score.isfinite()] > limits["score"]
+            alarms = rule(exceeds[:, None], rule.initial_memory(1))[0][:, 0].nonzero()[:, 0]
+            events = int((alarms.diff() > EVENT_GAP + 1).sum()) + bool(len(alarms))
+            if (
+                events < _FEWEST_EVENTS
+                or rate * len(exceeds) < 1
+                or events * rows_between_alarms <= len(exceeds)
+            ):
+                # Two imagined events of the shortest kind keep a count of few on the quiet side.
+                rows_an_event = (int(exceeds.sum()) + 2 * rule.k) / (events + 2)
+                return min(rows_an_event / rows_between_alarms, 2 * rate)
+            rate /= 2
 
     def summary(self, observer: Observer, rate: float) -> dict[str, Any]:
         """Plain facts for `metrics.json`. Called once a calibration, so a doubt may be a warning here."""

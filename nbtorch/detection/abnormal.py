@@ -1,0 +1,49 @@
+"""Finding the parts of a "normal" record that do not look normal."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from nbtorch.detection.recursion import path
+from nbtorch.models.base import Explanation
+
+_RATE = 0.1
+_ABNORMAL, _RAISED = 10.0, 4.0  # In robust deviations: what makes a period, and where it ends.
+_LEAST_DEVIATION = 0.02
+_MOST_PERIODS = 50
+
+
+def abnormal_periods(explained: list[Explanation], sensors: list[str]) -> list[list[Any]]:
+    """`[first_row, last_row, sensor]` for each, the worst first, from out-of-fold explanations.
+
+    A fault in the record widens the limits that would have found it, so the smoothed residuals are
+    measured against their medians here, which a fault in under a third of the rows hardly moves.
+    """
+    residual = torch.cat([explanation.residual for explanation in explained])
+    rows = np.concatenate([e.extras["first_row"] + np.arange(len(e.residual)) for e in explained])
+    height, culprit = np.zeros(len(rows)), np.zeros(len(rows), dtype=int)
+    for view in residual.unbind(1):
+        for signal in (view, view.abs()):
+            smooth = path(signal, 1 - _RATE, _RATE, 0.0, -np.inf, 1)
+            sample = smooth[:: len(smooth) // 3000 + 1]
+            middle = sample.nanmedian(0).values
+            # The upper quartile of the deviations suffers a heavy tail better than their median.
+            deviation = (sample - middle).abs().nanquantile(0.75, 0) / 1.15
+            excess = (smooth - middle) / deviation.clamp(min=_LEAST_DEVIATION)
+            highest, sensor = (excess.abs() if signal is view else excess).nan_to_num().max(1)
+            culprit = np.where(highest.numpy() > height, sensor.numpy(), culprit)
+            height = np.maximum(height, highest.numpy())
+
+    raised = np.flatnonzero(height > _RAISED)
+    groups = np.split(raised, np.flatnonzero(np.diff(rows[raised]) > 1 / _RATE) + 1)
+    periods = [(group, group[height[group] > _ABNORMAL]) for group in groups]
+    periods = sorted((p for p in periods if len(p[1]) >= 1 / _RATE), key=lambda p: -height[p[0]].sum())
+    return [
+        [
+            int(rows[group[0]]),
+            int(rows[group[-1]]),
+            sensors[np.bincount(culprit[worst], height[worst]).argmax()],
+        ]
+        for group, worst in periods[:_MOST_PERIODS]
+    ]

@@ -1,0 +1,174 @@
+"""The present and the recent past of every column, as one row of features, with gaps filled.
+
+The features of row t are blocks of n columns each:
+
+    x(t),  x(t-1),  s_1(t-1) .. s_R(t-1),  x(t-2) .. x(t-p)        s_r += rate_r (x - s_r)
+
+A missing reading is estimated from the other columns, and the likely error of that estimate is tracked as
+its *doubt*, so that whatever leans on it can be trusted less.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nbtorch.kernels import kernel, runs_compiled
+from nbtorch.parts import Module
+
+# After the blocks of the past, the memory has these rows. The age is the same in every column.
+_HELD, _OFFSET, _GAP, _BRIEF_DOUBT, _LASTING_DOUBT, _AGE = range(-6, 0)
+_RESTART_GAP = 10  # After this many rows without any reading, the past says nothing of the present.
+_LONGEST = 1e6
+_BRIEF_DECAY, _LASTING_RATE, _NO_DOUBT = 0.6, 0.03, 1e-18
+
+
+class Features(NamedTuple):
+    """For T rows: the `values` [T, blocks * n], the `doubt` [T, 2 n], and the rows since the start [T]."""
+
+    values: Tensor
+    doubt: Tensor
+    age: Tensor
+
+
+class History(Module):
+    """Turns standardised rows into features.
+
+    Args:
+        lags: How many past rows are kept.
+        rates: The rates of the smoothed pasts.
+    """
+
+    rates_: Tensor
+    fill_: Tensor
+    traits_: Tensor
+
+    def __init__(self, lags: int, rates: Sequence[float]) -> None:
+        super().__init__()
+        self.lags, self.rates = lags, rates
+
+    def fit(self, rows: Tensor) -> Self:
+        """Learn from `rows` [N, n] how to fill a gap, and how large a step is credible."""
+        complete = rows[rows.isfinite().all(1)]
+        width = rows.shape[1]
+        known = complete if len(complete) >= max(10 * width, len(rows) // 20) else rows.nan_to_num()
+        ridge = 1e-6 if len(known) >= 10 * width else 0.1
+        precision = torch.linalg.inv(known.T @ known / len(known) + ridge * torch.eye(width).to(rows))
+        error = known @ precision / precision.diagonal()
+        spread = error.square().mean(0)
+        persistence = ((error[1:] * error[:-1]).mean(0) / spread).nan_to_num().clamp(0, 0.999)
+        staleness = rows.diff(dim=0).square().nanmean(0).nan_to_num(2.0)
+        reach = 2 * rows.nan_to_num().abs().amax(0).clamp(min=1)
+        self.rates_ = rows.new_tensor(self.rates)
+        self.fill_ = (-precision / precision.diagonal()).T.fill_diagonal_(0).contiguous()
+        self.traits_ = torch.stack([spread, persistence, staleness, reach])
+        return self
+
+    def initial_memory(self) -> Tensor:
+        """Nothing has been read yet."""
+        memory = self.fill_.new_zeros(self.lags + len(self.rates) - _HELD, len(self.fill_))
+        memory[_GAP] = _LONGEST
+        return memory
+
+    def forward(self, rows: Tensor, memory: Tensor) -> tuple[Features, Tensor]:
+        if runs_compiled(rows):
+            learned = self.rates_.numpy(), self.fill_.numpy(), self.traits_.numpy()
+            *features, after = _run(rows.contiguous().numpy(), memory.numpy(), *learned)
+            return Features(*map(torch.from_numpy, features)), torch.from_numpy(after)
+        steps = []
+        for row in rows.unbind():
+            step, memory = self._step(row, memory)
+            steps.append(step)
+        return Features(*map(torch.stack, zip(*steps, strict=True))), memory
+
+    def _step(self, row: Tensor, memory: Tensor) -> tuple[Features, Tensor]:
+        spread, persistence, staleness, reach = self.traits_.unbind()
+        held, offset, gap, brief, lasting, age = memory[_HELD:].unbind()
+        missing = row.isnan()
+        offset = torch.where(missing & (gap == 0), held - self.fill_ @ held, offset)
+        held = torch.where(missing, held, row)
+        gap = torch.where(missing, (gap + 1).clamp(max=_LONGEST), 0.0)
+        kept = persistence**gap
+        present = torch.where(missing, self.fill_ @ held + kept * offset, row)
+        error = missing * (spread * (1 - kept**2) + self.fill_.square() @ (gap * staleness).clamp(max=2))
+
+        age = age * (gap.amin() <= _RESTART_GAP)
+        brief = torch.maximum(error, _BRIEF_DECAY * brief * (age > 0))
+        lasting = lasting + (1 / (age + 1)).clamp(min=_LASTING_RATE) * (error - lasting)
+        doubt = torch.stack([brief, lasting])
+        doubt = doubt * (doubt > _NO_DOUBT)
+
+        past = torch.where(age > 0, memory[:_HELD], present)
+        smooth = past[1 : 1 + len(self.rates)]
+        rates = torch.maximum(self.rates_[:, None], 1 / (age + 1))
+        smooth = smooth + rates * torch.minimum(torch.maximum(present - smooth, -reach), reach)
+        older = torch.cat([past[:1], past[1 + len(self.rates) :]])[:-1]
+        following_age = (age + 1).clamp(max=_LONGEST) * (gap.amin() <= _RESTART_GAP)
+        after = [present[None], smooth, older, torch.stack([held, offset, gap]), doubt, following_age[None]]
+        return Features(torch.cat([present, past.flatten()]), doubt.flatten(), age[0].long()), torch.cat(
+            after
+        )
+
+
+@kernel
+def _run(
+    rows: np.ndarray, before: np.ndarray, rates: np.ndarray, fill: np.ndarray, traits: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """`History._step` over many rows."""
+    count, width = rows.shape
+    memory = before.copy()
+    blocks, smoothed = len(memory) + _HELD, len(rates)
+    values, doubt = np.empty((count, blocks + 1, width)), np.empty((count, 2, width))
+    ages, error = np.empty(count, np.int64), np.empty(width)
+    spread, persistence, staleness, reach = traits[0], traits[1], traits[2], traits[3]
+    held, offset, gap = memory[_HELD], memory[_OFFSET], memory[_GAP]
+    brief, lasting = memory[_BRIEF_DOUBT], memory[_LASTING_DOUBT]
+    age = memory[_AGE, 0]
+    for t in range(count):
+        row, present = rows[t], values[t, 0]
+        for j in range(width):
+            if np.isnan(row[j]) and gap[j] == 0:
+                offset[j] = held[j] - (fill[j] * held).sum()
+        for j in range(width):
+            if np.isnan(row[j]):
+                gap[j] = min(gap[j] + 1, _LONGEST)
+            else:
+                held[j], gap[j] = row[j], 0
+        for j in range(width):
+            present[j], error[j] = row[j], 0.0
+            if gap[j] > 0:
+                kept = persistence[j] ** gap[j]
+                present[j], error[j] = kept * offset[j], spread[j] * (1 - kept**2)
+                for k in range(width):
+                    present[j] += fill[j, k] * held[k]
+                    error[j] += fill[j, k] ** 2 * min(gap[k] * staleness[k], 2.0)
+
+        alive = gap.min() <= _RESTART_GAP
+        age *= alive
+        ages[t] = age
+        for j in range(width):
+            brief[j] = max(error[j], _BRIEF_DECAY * brief[j] * (age > 0))
+            lasting[j] += max(1 / (age + 1), _LASTING_RATE) * (error[j] - lasting[j])
+            brief[j] *= brief[j] > _NO_DOUBT
+            lasting[j] *= lasting[j] > _NO_DOUBT
+            doubt[t, 0, j], doubt[t, 1, j] = brief[j], lasting[j]
+
+        for block in range(blocks):
+            source, past = memory[block] if age > 0 else present, values[t, block + 1]
+            for j in range(width):
+                past[j] = source[j]
+        for block in range(blocks):
+            target = memory[block]
+            if 1 <= block <= smoothed:
+                rate, past = max(rates[block - 1], 1 / (age + 1)), values[t, block + 1]
+                for j in range(width):
+                    target[j] = past[j] + rate * min(max(present[j] - past[j], -reach[j]), reach[j])
+            else:
+                newer = values[t, 1 if block == smoothed + 1 else block]
+                for j in range(width):
+                    target[j] = newer[j]
+        age = min(age + 1, _LONGEST) * alive
+    memory[_AGE] = age
+    return values.reshape(count, -1), doubt.reshape(count, -1), ages, memory

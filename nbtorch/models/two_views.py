@@ -1,0 +1,278 @@
+"""The default model of normal: every sensor is predicted twice.
+
+    temporal view    x_j(t) from the past of all columns, and the present inputs
+    cross view       x_j(t) from the present and the smoothed past of all columns but j
+
+The temporal residuals are nearly white, so the smallest change of dynamics shows in them; but a model that
+sees a sensor's own past follows its slow drift. The cross view cannot. Both are ridge regressions on one row
+of features f(t) (see `history.py`), so that scoring is a single product:
+
+    residual [2 m] = (f(t) W + b) * damping
+
+The damping mutes a residual for as long as it leans on a missing reading, or on a past not yet seen.
+See docs/methods/default-monitor.md.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nbtorch.data.autocorrelation import effective_size
+from nbtorch.data.healthy import Healthy
+from nbtorch.data.scaling import Scaler
+from nbtorch.errors import ConfigError, DataError, check_choice, check_count
+from nbtorch.kernels import runs_compiled
+from nbtorch.models.base import Explanation, NormalModel
+from nbtorch.models.correction import corrections
+from nbtorch.models.history import Features, History
+from nbtorch.models.record import Record, stretches
+from nbtorch.models.views import Moments, View, cross_view, own_features, temporal_view, whitener
+from nbtorch.parts import State
+from nbtorch.training.training import Training
+
+VIEWS = ("temporal", "cross")
+
+_FOLDS = 5
+_RATES = (0.3, 0.1, 0.02)
+_LAGS = (1, 2, 3, 5, 10, 20, 40)
+_MOST_LAGGED_COLUMNS = 300
+_WIDE = 150  # With more columns than this, one smoothed past is all that is affordable.
+_NOISE_FLOOR = 1e-10  # In variances of the sensor; it keeps constant and duplicated ones finite.
+_COLD_ROWS, _ROWS_BETWEEN_STARTS = 160, 1000
+_FEWEST_LEVELS = 35  # Independent values that it takes to know a sensor's normal level.
+_FREE_LEVEL = 1e4
+_NETWORK_ROWS = 4000
+_SLOW_CHART_ROWS = 40
+
+
+class TwoViews(NormalModel):
+    """Predicts each sensor from the past, and from the other sensors.
+
+    Args:
+        max_lags: The most past rows to use. Each sensor takes as many as help it on held-out data.
+        views: Which of `temporal` and `cross` to judge.
+        wandering: Whether a sensor whose level the record cannot pin down is judged on its changes alone.
+        neural: Whether a network may correct a sensor's cross view, where that wins on held-out data.
+    """
+
+    kind = "default"
+    default_statistics = ("bank",)
+    default_limit = "cross_validated"
+    cross_validates = True
+
+    scaler_: Scaler
+    history_: History
+    weights_: Tensor
+    intercept_: Tensor
+    cold_damping_: Tensor
+    doubt_weights_: Tensor
+    units_: Tensor
+    suspicion_weights_: Tensor
+    corrections_: Any
+    choices_: dict[str, Any]
+
+    def __init__(
+        self, max_lags: int = 10, views: Sequence[str] = VIEWS, wandering: bool = True, neural: bool = True
+    ) -> None:
+        super().__init__()
+        check_count("model.max_lags", max_lags)
+        if isinstance(views, str) or not views:
+            raise ConfigError(f"model.views is a list of one or both of {VIEWS}, not {views!r}.")
+        for view in views:
+            check_choice("model.views", view, VIEWS)
+        self.max_lags, self.views, self.wandering, self.neural = max_lags, views, wandering, neural
+
+    def learn(self, healthy: Healthy, training: Training) -> list[Explanation]:
+        first_rows, runs = zip(*stretches(healthy), strict=True)
+        sensors = len(healthy.sensors)
+        record = self._record(list(runs))
+        cold = record.cold_start_errors(_COLD_ROWS)
+        moments = self._moments(record, cold, sensors)
+
+        smoothed = 2 + len(self.history_.rates)
+        cross_sizes = sorted({1, 3, smoothed})
+        cross = cross_view(moments, cross_sizes)
+        wanders = self._wanders(record, cross) & self.wandering
+        if wanders.any():
+            moments = _with_free_levels(moments, wanders)
+            cross = cross_view(moments, cross_sizes)
+        lags = [lag for lag in (*_LAGS, self.history_.lags) if lag <= self.history_.lags]
+        temporal = temporal_view(moments, sorted({1, 2, *(smoothed - 2 + lag for lag in lags)}))
+
+        weights = self._standardised(moments, temporal, cross, wanders)
+        self.weights_, self.intercept_ = weights[-1, 1:].contiguous(), weights[-1, 0].clone()
+        self.corrections_ = nn.ModuleList()
+        leaning = self._correct(record, weights, wanders, training) if self.neural else self.weights_
+        errors = self._out_of_fold(record, weights)
+        self._learn_damping(leaning[:, : len(set(self.views)) * sensors], errors[record.usable], cold)
+        self.suspicion_weights_ = _suspicion_weights(moments, smoothed)
+        self.choices_ = {
+            "lags": _by_name(healthy, (temporal.blocks - smoothed + 2).clamp(min=1).long()),
+            "temporal_penalty": _by_name(healthy, temporal.penalty),
+            "cross_penalty": _by_name(healthy, cross.penalty),
+            "wandering": [name for name, flag in _by_name(healthy, wanders).items() if flag],
+            "neural": [healthy.sensors[correction.sensor_] for correction in self.corrections_],
+            "rows_used": int(record.usable.sum()),
+        }
+
+        residual = torch.cat([self._damped(errors[rows], features) for rows, _, features in record.pieces()])
+        lengths = [len(run) for run in runs]
+        pieces = zip(first_rows, runs, errors.split(lengths), residual.split(lengths), strict=True)
+        return [
+            replace(self._explanation(run, *found), conditions=run[:, sensors:], extras={"first_row": first})
+            for first, run, *found in pieces
+        ]
+
+    def initial_state(self) -> State:
+        return {"history": self.history_.initial_memory()}
+
+    def explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
+        features, memory = self.history_(self.scaler_(rows), state["history"])
+        errors = torch.addmm(self.intercept_, features.values, self.weights_)
+        for correction in self.corrections_:
+            column = correction.sensor_ - len(self.units_)
+            errors[:, column] = correction(features.values, errors[:, column])
+        extras = {"suspicion": partial(self._suspicion, features.values)}
+        return self._explanation(rows, errors, self._damped(errors, features), extras), {"history": memory}
+
+    def summary(self) -> dict[str, Any]:
+        return dict(self.choices_)
+
+    def _explanation(self, rows: Tensor, errors: Tensor, residual: Tensor, extras: Any = None) -> Explanation:
+        sensors = len(self.units_)
+        observed = rows[:, :sensors]
+        residual = residual.view(len(rows), -1, sensors).masked_fill(observed.isnan()[:, None], torch.nan)
+        expected = torch.addcmul(observed, errors[:, -sensors:], self.units_, value=-1)
+        return Explanation(observed, expected, residual, extras=extras or {})
+
+    def _damped(self, errors: Tensor, features: Features) -> Tensor:
+        damping = self.cold_damping_[features.age.clamp(max=_COLD_ROWS)]
+        if not runs_compiled(errors) or features.doubt.numpy().any():
+            damping = (damping**-2 + features.doubt @ self.doubt_weights_).rsqrt()
+        return errors[:, : damping.shape[1]] * damping
+
+    def _suspicion(self, features: Tensor, chosen: Tensor | slice) -> Tensor:
+        """[rows, m] the log-likelihood that each sensor alone, by any error, explains the chosen rows."""
+        weights = self.suspicion_weights_
+        parts = torch.addmm(weights[0], features[chosen, : len(weights) - 1], weights[1:])
+        return parts.unflatten(1, (len(self.units_), -1)).square().sum(-1) / 2
+
+    def _record(self, runs: list[Tensor]) -> Record:
+        rows = torch.cat(runs)
+        count, width = int(rows.isfinite().any(1).sum()), rows.shape[1]
+        if count < 4 * _FOLDS:
+            raise DataError(f"Only {count} rows hold readings. Train on a longer record.")
+        affordable = min(_MOST_LAGGED_COLUMNS // width, count // (5 * width), count // len(runs) // 4)
+        self.scaler_ = Scaler().fit(rows)
+        history = History(max(min(self.max_lags, affordable), 1), _RATES if width <= _WIDE else _RATES[1:2])
+        self.history_ = history.fit(self.scaler_(rows))
+        return Record([self.scaler_(run) for run in runs], self.history_, _FOLDS)
+
+    def _moments(self, record: Record, cold: list[Tensor], sensors: int) -> Moments:
+        held_out = record.products()
+        fitting = torch.cat([held_out.sum(0) - held_out, held_out.sum(0, keepdim=True)])
+        fitting = fitting / fitting[:, :1, :1]
+        # Without this a model learns the state that the training runs began in, and fails from any other.
+        errors = torch.cat([error[self.history_.lags :] for error in cold])
+        fitting[:, 1:, 1:] += errors.T @ errors / (len(cold) * _ROWS_BETWEEN_STARTS)
+        return Moments(fitting, held_out, record.rows.shape[1], sensors)
+
+    def _wanders(self, record: Record, cross: View) -> Tensor:
+        """[m] which sensors move too slowly to know their range, and are not tied to the others either."""
+        levels = record.rows[:, : cross.weights.shape[-1]]
+        is_slow = effective_size(levels)[0] < _FEWEST_LEVELS
+        if not is_slow.any():
+            return is_slow
+        errors = record.apply(cross.weights) + 0 * levels
+        is_loose = (effective_size(errors)[0] < _FEWEST_LEVELS) | (errors.square().nanmean(0) > 0.25)
+        return is_slow & is_loose & (levels.nan_to_num() != 0).any(0)
+
+    def _standardised(self, moments: Moments, temporal: View, cross: View, wanders: Tensor) -> Tensor:
+        """[K + 1, D, c] weights for residuals of unit held-out variance; the last m give `expected`."""
+        rows = int(moments.held_out[:, 0, 0].sum())
+        sums = temporal.weights[:-1].mT @ moments.held_out @ temporal.weights[:-1]
+        # A fold is whitened by the others, as new data will be. A trace of its own keeps that finite.
+        shares = torch.cat([1 - 0.95 * torch.eye(_FOLDS), torch.ones(1, _FOLDS)]).to(sums)
+        covariances = torch.einsum("fk,kij->fij", shares / shares.mean(1, keepdim=True), sums) / rows
+        whitened = temporal.weights @ torch.stack([whitener(c, rows, _NOISE_FLOOR) for c in covariances])
+
+        level = torch.where(wanders, temporal.weights, cross.weights)
+        squares = ((moments.held_out @ level[:-1]) * level[:-1]).sum((0, 1))
+        deviation = (squares.clamp(min=0) / rows + _NOISE_FLOOR).sqrt()
+        self.units_ = deviation * self.scaler_.scale_[: moments.sensors]
+        return torch.cat([whitened] * ("temporal" in self.views) + [level / deviation], -1)
+
+    def _correct(self, record: Record, weights: Tensor, wanders: Tensor, training: Training) -> Tensor:
+        """Add the networks, and return [D - 1, c] how strongly each residual then leans on each feature."""
+        sensors, width = len(wanders), record.rows.shape[1]
+        features, errors, fold = record.sample(weights[:, :, -sensors:], _NETWORK_ROWS)
+        leaning = self.weights_[:, -sensors:].unflatten(0, (-1, width)).norm(dim=0)
+        leaning.diagonal().fill_(-1)
+        leaning[:sensors][wanders] = -1
+        smoothed = width * (2 + self.history_.rates.index(_RATES[1]))
+        is_exact = errors.square().mean(0) < 0.5  # Only the noise floor is left of constants and duplicates.
+        errors = errors * ~(wanders | is_exact)
+        self.corrections_.extend(corrections(features, errors, fold, leaning, smoothed, training))
+        slopes = self.weights_.clone()
+        for correction in self.corrections_:
+            column = slopes[:, correction.sensor_ - sensors]
+            column.copy_(
+                column.hypot(correction.sensitivity(features)).copysign(column) / correction.deviation_
+            )
+            self.units_[correction.sensor_] *= correction.deviation_
+        return slopes
+
+    @torch.no_grad()
+    def _out_of_fold(self, record: Record, weights: Tensor) -> Tensor:
+        errors = record.rows.new_empty(len(record.rows), weights.shape[-1])
+        for rows, fold, features in record.pieces():
+            errors[rows] = torch.addmm(weights[fold, 0], features.values, weights[fold, 1:])
+            for correction in self.corrections_:
+                column = correction.sensor_ - len(self.units_)
+                errors[rows, column] = correction.held_out(features.values, errors[rows, column], fold)
+        return errors
+
+    def _learn_damping(self, weights: Tensor, errors: Tensor, cold: list[Tensor]) -> None:
+        # A slow chart averages noise away but not a lasting error, which so counts for more than its variance.
+        span = min(_SLOW_CHART_ROWS, len(errors))
+        means = errors[:, : weights.shape[1]].unfold(0, span, span).mean(-1)
+        lasting = (2 / means.square().mean(0)).clamp(2, _SLOW_CHART_ROWS)
+        squares, counts = weights.new_zeros(_COLD_ROWS + 1, weights.shape[1]), torch.zeros(_COLD_ROWS + 1, 1)
+        for error in cold:
+            squares[: len(error)] += (error @ weights).square()
+            counts[: len(error)] += 1
+        variance = (squares / counts.clamp(min=1)).flip(0).cummax(0).values.flip(0)
+        self.cold_damping_ = (1 + lasting * variance).rsqrt()
+        by_block = weights.unflatten(0, (-1, len(self.scaler_.scale_)))
+        self.doubt_weights_ = torch.cat([by_block.square().sum(0), lasting * by_block.sum(0).square()])
+
+
+def _with_free_levels(moments: Moments, wanders: Tensor) -> Moments:
+    """The moments if each wandering sensor had an unknown offset, so that only its changes can be used."""
+    own = own_features(moments, (moments.fitting.shape[1] - 1) // moments.width)[wanders]
+    fitting = moments.fitting.clone()
+    fitting[:, own[:, :, None], own[:, None, :]] += _FREE_LEVEL
+    return replace(moments, fitting=fitting)
+
+
+def _suspicion_weights(moments: Moments, blocks: int) -> Tensor:
+    """Weights whose squared outputs sum, by sensor, to its reconstruction-based contribution.
+
+    That is how far the Mahalanobis distance of the features falls when the sensor's own are set free.
+    """
+    size, rows = 1 + blocks * moments.width, float(moments.held_out[:, 0, 0].sum())
+    products = moments.fitting[-1, :size, :size]
+    ridge = 1e-8 if rows > 3 * size else 0.01
+    precision = torch.linalg.inv(products + ridge * torch.eye(size).to(products))
+    own = own_features(moments, blocks)
+    values, vectors = torch.linalg.eigh(precision[own[:, :, None], own[:, None, :]])
+    roots = vectors * values.clamp(min=1e-12).rsqrt()[:, None]
+    return torch.einsum("dja,jab->djb", precision[:, own], roots).flatten(1)
+
+
+def _by_name(healthy: Healthy, values: Tensor) -> dict[str, Any]:
+    return dict(zip(healthy.sensors, values.tolist(), strict=True))
