@@ -55,7 +55,7 @@ def _tables(data: DictConfig) -> Iterable[Table]:
 
 def _summarise(tables: Iterable[Table]) -> tuple[Account, pd.DataFrame, list[object], Counter[object]]:
     """The account; the count, least, mean and greatest value of each sensor; the runs; the labels."""
-    parts, runs, labels = [], {}, Counter[object]()
+    parts, runs, labels = [], dict[object, None](), Counter[object]()
     for table in tables:
         frame = table.frame
         with np.errstate(over="ignore", invalid="ignore"):

@@ -191,7 +191,7 @@ class Keys:
             if runs is not None:
                 rows = rows[np.argsort(runs[rows], kind="stable")]
             steps = np.diff(times[rows]) * (1 if runs is None else np.diff(runs[rows]) == 0)
-            back, forth = back + np.count_nonzero(steps < 0), forth + np.count_nonzero(steps > 0)
+            back, forth = back + int((steps < 0).sum()), forth + int((steps > 0).sum())
             if first is None and back:
                 first = int(rows[1:][steps < 0][0])
         if first is not None:

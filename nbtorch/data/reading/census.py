@@ -84,10 +84,10 @@ class Tally:
         self.numbers += len(values)
         self.whole = self.whole and bool((values == np.floor(values)).all())
         self.steps += len(values) - 1
-        self.rises += np.count_nonzero(values[1:] > values[:-1])
-        self.falls += np.count_nonzero(values[1:] < values[:-1])
+        self.rises += int((values[1:] > values[:-1]).sum())
+        self.falls += int((values[1:] < values[:-1]).sum())
         if self.whole:
-            self.steps_of_one += np.count_nonzero(values[1:] == values[:-1] + 1)
+            self.steps_of_one += int((values[1:] == values[:-1] + 1).sum())
         while len(values):
             low, high = float(values.min()), float(values.max())
             suspects = [end for end in {low, high} if end in _USUAL_SENTINELS or abs(end) >= _HUGE]

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from nbtorch.data.reading.account import AmbiguityError, FileAccount
+from nbtorch.data.reading.dates import is_clock
 from nbtorch.data.reading.decoding import MAX_LINES_IN_A_CELL
 from nbtorch.data.reading.header import (
     TOP_ROWS,
@@ -124,8 +125,8 @@ def _merit(lines: Sequence[str], separator: str) -> float:
     lower_half = [cells for _, cells in rows[len(rows) // 2 :]]
     regular = sum(map(fits, lower_half)) / len(lower_half)
     sample = [cell.strip() for cells in lower_half[: 1 + 1000 // width] if fits(cells) for cell in cells]
-    understood = sum(len(cell) for cell in sample if kind_of_cell(cell) is not Kind.TEXT)
-    understood /= max(1, sum(map(len, sample)))
+    known = sum(len(cell) for cell in sample if kind_of_cell(cell) is not Kind.TEXT)
+    understood = known / max(1, sum(map(len, sample)))
     named = any(
         fits(cells) and all(kind_of_cell(cell) not in (Kind.NUMBER, Kind.TIME) for cell in cells)
         for _, cells in rows[: len(rows) // 2]
@@ -138,17 +139,18 @@ def _merit(lines: Sequence[str], separator: str) -> float:
 
 def _with_spaced_names(rows: list[Row], lines: Sequence[str]) -> list[Row]:
     """In an aligned table, let names hold single spaces, and let a comment mark lead them."""
-    widths = [len(cells) for _, cells in rows[-3:]]
+    rows = [row for row in rows if row[1]]
+    width = len(rows[-1][1]) if rows else 0
+    split_stamps = 0  # A stamp with a space in it takes two cells but one name.
+    if 0 < width <= MAX_COLUMNS and (body := body_of(rows)):
+        width, split_stamps = len(body[0]), int(any(map(is_clock, body[0])))
     mended = []
     for line, cells in rows:
-        if cells[:1] == ["#"] and len(cells) > 1 and len(cells) not in widths:
+        if cells[:1] == ["#"] and 1 < len(cells) != width:
             cells = [f"# {cells[1]}", *cells[2:]]
-        elif len(cells) > max(widths):
+        elif len(cells) > width - split_stamps:
             spaced = re.split(r"\s{2,}|\t", lines[line - 1].strip())
-            cells = (
-                spaced
-                if len(spaced) in widths or len(spaced) + 1 in widths[-1:] * (len(spaced) > 1)
-                else cells
-            )
+            is_header = len(spaced) > 1 and all(kind_of_cell(cell) is Kind.TEXT for cell in spaced)
+            cells = spaced if is_header and len(spaced) in (width, width - split_stamps) else cells
         mended.append((line, cells))
     return mended

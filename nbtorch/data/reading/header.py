@@ -191,6 +191,8 @@ def find_header(rows: Sequence[Row], given: int | None, file: FileAccount) -> He
             break  # A damaged first row of data, to be reported like any other.
         header.first_line = number + 1
         header.rows.append(below[:width])
+    # A quoted name may span lines.
+    header.first_line = next((number for number, _ in rows if number >= header.first_line), header.first_line)
     return header
 
 

@@ -2,7 +2,9 @@
 
 import codecs
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import pandas as pd
 
 from nbtorch.data.reading.account import AmbiguityError, Cells, FileAccount, shortened
 from nbtorch.data.reading.dates import NO_TIME, Stamps
-from nbtorch.data.reading.decoding import ON_BAD_BYTE, find_encoding, without_marks
+from nbtorch.data.reading.decoding import ON_BAD_BYTE, SAMPLE_BYTES, find_encoding, without_marks
 from nbtorch.data.reading.dialect import find_layout, split_rows
 from nbtorch.data.reading.header import TOP_ROWS, Header
 from nbtorch.data.reading.limits import MAX_LINE_LENGTH, check_line_length
@@ -28,23 +30,29 @@ _NAME = "the input"
 
 def decode_lines(chunks: Iterable[bytes], encoding: str | None = None) -> Iterator[str]:
     """Yield each line as soon as its end arrives. A line that is too long is cut, for `parse` to refuse."""
-    encoding = Options.parse({"encoding": encoding}).encoding
-    decoder, start, pending, after_return = None, b"", "", False
+    pending, after_return = "", False
+    for text in filter(None, _decoded(chunks, Options.parse({"encoding": encoding}).encoding)):
+        text, after_return = text.removeprefix("\n") if after_return else text, text.endswith("\r")
+        *lines, pending = (pending + text.replace("\r\n", "\n").replace("\r", "\n")).split("\n")
+        pending = pending[: MAX_LINE_LENGTH + 1]
+        yield from lines
+    if pending:
+        yield pending
+
+
+def _decoded(chunks: Iterable[bytes], encoding: str | None) -> Iterator[str]:
+    """Pass ASCII on as it comes, and settle the encoding on the first line that holds anything else."""
+    chunks, held, is_start = iter(chunks), b"", True
     for chunk in chunks:
-        if decoder is None:
-            start += chunk
-            if len(start) < 4:
-                continue
-            if not start.isascii() and b"\n" not in start and b"\r" not in start and len(start) < 4096:
-                continue  # Part of a character would pass for a code page.
-            decoder = codecs.getincrementaldecoder(find_encoding(start, encoding, _NAME)[0])(ON_BAD_BYTE)
-            chunk, start = start, b""
-        if text := decoder.decode(chunk):
-            text, after_return = text.removeprefix("\n") if after_return else text, text.endswith("\r")
-            *lines, pending = (pending + text.replace("\r\n", "\n").replace("\r", "\n")).split("\n")
-            pending = pending[: MAX_LINE_LENGTH + 1]
-            yield from lines
-    yield from (pending + start.decode(encoding or "utf-8", ON_BAD_BYTE)).splitlines()
+        held += chunk
+        other = re.search(rb"[\x00\x80-\xff]" if is_start else rb"[\x80-\xff]", held)
+        if other is None and (len(held) > 1 or not is_start):  # One byte may yet be half of UTF-16.
+            yield held.decode("ascii")
+            held, is_start = b"", False
+        elif other and (re.search(rb"[\r\n]", held[other.end() :]) or len(held) > SAMPLE_BYTES):
+            break
+    decoder = codecs.getincrementaldecoder(find_encoding(held, encoding, _NAME)[0])(ON_BAD_BYTE)
+    yield from map(decoder.decode, chain([held], chunks))
 
 
 class LineReader:

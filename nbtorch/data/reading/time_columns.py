@@ -185,9 +185,9 @@ def _counted_form(sample: list[str]) -> str | None:
 def _looks_like_time(sample: list[str], form: str | None) -> bool:
     """Whether a first column that is not named as a time still is one: it keeps rising, and is no total."""
     values = _values(sample)
-    if form is None or len(values) < 3 or not (np.diff(values) > 0).all():
+    if form is None or not (np.diff(values) > 0).all():
         return False
-    return form != "excel" or bool(values[0] > 32_000 and (values % 1 != 0).any())
+    return form != "excel" or bool(len(values) > 2 and values[0] > 32_000 and (values % 1 != 0).any())
 
 
 def _elapsed_unit(name: str, numbers: NumberReader) -> str:
