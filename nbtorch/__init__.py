@@ -12,6 +12,10 @@ __version__ = "1.0.0"
 _EXPORTS = {
     "checkpoint": ["load"],
     "data.reading.table": ["read_table"],
+    "detection.band": ["Band"],
+    "detection.band_limits": ["Deviations", "OutOfFold"],
+    "detection.normal_behaviour": ["NormalBehaviour"],
+    "plant": ["Plant"],
     "detection.limits": ["HeldOut", "KernelDensity", "Parametric", "TrainingPercentile"],
     "detection.region": ["ConfidenceRegion"],
     "detection.rules": ["Persistence"],

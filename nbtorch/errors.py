@@ -86,3 +86,9 @@ def check_count(option: str, value: object, least: int = 1) -> None:
     """Raise a `ConfigError` unless `value` is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ConfigError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_positive(option: str, value: object) -> None:
+    """Raise a `ConfigError` unless `value` is a finite number above 0."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
+        raise ConfigError(f"{option} must be a number above 0, not {value!r}.")

@@ -15,6 +15,7 @@ from typing import IO, Any
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+from filelock import FileLock, Timeout
 
 from nbtorch.errors import OutputError
 
@@ -50,6 +51,25 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+@contextmanager
+def locked(path: Path, if_busy: str, patience: float = 0) -> Iterator[None]:
+    """Hold a lock that the system frees if the process dies.
+
+    If another process still holds it after `patience` seconds, raise an `OutputError` that says `if_busy`.
+    """
+    lock = FileLock(path, timeout=patience)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise OutputError(if_busy) from None
+    except OSError as error:
+        raise output_error(path.parent, error) from error
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

@@ -15,16 +15,18 @@ from nbtorch import checkpoint
 from nbtorch.data.columns import as_names, locate
 from nbtorch.data.healthy import Healthy
 from nbtorch.data.preparation import FEWEST_ROWS, choose_columns, training_values
-from nbtorch.data.runs import Clock, Tables, as_frame, to_seconds
+from nbtorch.data.runs import Clock, Tables, as_frame, describe_row, to_seconds
 from nbtorch.detection.limits import Limit
 from nbtorch.detection.observer import Observer
+from nbtorch.detection.region import ConfidenceRegion
 from nbtorch.detection.rules import Persistence
 from nbtorch.detection.running import Running
 from nbtorch.detection.scorer import Scorer
 from nbtorch.detection.statistic import Statistic
 from nbtorch.errors import ConfigError, DataError, NotFittedError, check_count, check_share, listed, warn
 from nbtorch.models.base import NormalModel
-from nbtorch.parts import Part, registered, resolve
+from nbtorch.models.two_views import TwoViews
+from nbtorch.parts import Part, resolve
 from nbtorch.result import Detection
 from nbtorch.stream import Stream, StreamState
 from nbtorch.training.training import Training
@@ -84,7 +86,7 @@ class Monitor(Part):
         statistics: Sequence[Statistic | Choice] | Statistic | Choice | None = None,
         limit: Limit | Choice | None = None,
         rule: Persistence | Mapping[str, int] | int | None = None,
-        region: Part | Choice | None = "auto",
+        region: ConfidenceRegion | Choice | None = "auto",
         running: Running | Mapping[str, Any] | None = None,
         max_step: str | None = None,
         training: Training | None = None,
@@ -190,7 +192,7 @@ class Monitor(Part):
         checkpoint.save(self, path)
 
     def _fit(self, frame: pd.DataFrame, training: Training) -> None:
-        model = resolve(NormalModel, self.model or "default", "model")
+        model = resolve(NormalModel, self.model or TwoViews(), "model")
         self.limit_ = resolve(Limit, self.limit or model.default_limit, "limit")
         self.rule_ = Persistence(*model.default_rule) if self.rule is None else _persistence(self.rule)
         max_step = None if self.max_step is None else to_seconds("max_step", self.max_step)
@@ -221,18 +223,18 @@ class Monitor(Part):
             "training_rows": len(healthy),
             "training_runs": len(healthy.runs),
             "period_seconds": clock.period,
+            "abnormal_periods": _abnormal_periods(self.limit_, frame.index),
             **self.model_.summary(),
         }
         self._set_limits()
 
-    def _region(self, model: NormalModel) -> Any:
+    def _region(self, model: NormalModel) -> ConfidenceRegion | None:
         has_conditions = bool(self.inputs_) or model.needs_region
-        region: Any = registered("ConfidenceRegion") if has_conditions else None
-        if self.region is None or (self.region == "auto" and region is None):
-            return None
-        if not has_conditions:
+        if self.region == "auto":
+            return ConfidenceRegion() if has_conditions else None
+        if self.region is not None and not has_conditions:
             raise ConfigError("A confidence region needs operating conditions. Name them in inputs.")
-        return region() if self.region == "auto" else resolve(region, self.region, "region")
+        return None if self.region is None else resolve(ConfidenceRegion, self.region, "region")
 
     def _healthy(self, frame: pd.DataFrame) -> Healthy:
         values = torch.from_numpy(training_values(frame, self.columns_))
@@ -269,12 +271,13 @@ class Monitor(Part):
             raise DataError(
                 "No finite limit fits these data. Look for extreme values with `nbtorch inspect`."
             )
+        calibration = self.limit_.summary(self.observer_, rate)
         self.summary_ = self.summary_ | {
-            "false_alarm_rate": rate,
+            "false_alarm_rate": calibration.get("nominal_rate", rate),
             "time_between_false_alarms": between,
             "rule": self.rule_.settings(),
             "limits": self.limits_,
-            "calibration": self.limit_.summary(self.observer_, rate),
+            "calibration": calibration,
         }
 
     def _check_fitted(self) -> None:
@@ -294,6 +297,22 @@ def _check_promise(rate: float, time_between: str | int | None) -> None:
 
 def _persistence(rule: Persistence | Mapping[str, int] | int) -> Persistence:
     return Persistence(rule) if isinstance(rule, int) else resolve(Persistence, rule, "rule")
+
+
+def _abnormal_periods(limit: Limit, index: pd.Index) -> list[dict[str, str]]:
+    """Names, and warns of, the stretches of the training data that stood out."""
+    periods = [
+        {"start": describe_row(index[first]), "end": describe_row(index[last]), "sensor": sensor}
+        for first, last, sensor in getattr(limit, "abnormal_", [])
+    ]
+    if periods:
+        named = "; ".join("{start} to {end} ({sensor})".format(**period) for period in periods[:5])
+        warn(
+            f"Parts of the training data do not look normal: {named}"
+            f"{f' and {len(periods) - 5} more' if len(periods) > 5 else ''}. If they were faults or stops, "
+            "leave them out and train again: the monitor has learned to tolerate them."
+        )
+    return periods
 
 
 def _fingerprint(observer: Observer, columns: list[str]) -> str:

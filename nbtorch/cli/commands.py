@@ -17,6 +17,9 @@ COMMANDS = {
         (
             "data.path=normal.csv out=runs/pump",
             "data.path=normal.csv data.inputs=[load,ambient] model=vae trainer=gpu",
+            "data.path=normal.csv data.target=vacuum data.inputs=[load,water] model=normal_behaviour",
+            "data.path=normal.csv task=plant plant=plant.yaml",
+            "data.path=history.csv task=forecaster data.target=demand",
             "experiment=tep_pca",
             "--multirun data.path=normal.csv model=pca,vae seed=0,1",
         ),

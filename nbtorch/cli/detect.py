@@ -1,6 +1,7 @@
 """`nbtorch detect`: opens the checkpoint, and hands it to the module that knows its kind."""
 
 import importlib
+from typing import Any
 
 from omegaconf import DictConfig
 
@@ -13,13 +14,17 @@ _MODULES = {"Monitor": "detect_monitor", "Plant": "detect_plant"}
 
 def run(config: DictConfig) -> None:
     """Score new data with a monitor or a plant."""
-    trained = checkpoint.load(config.ckpt)
+    detector = load_detector(config.ckpt)
+    module = importlib.import_module(f"nbtorch.cli.{_MODULES[type(detector).__name__]}")
+    with output_folder(config, "detect", module.RESULTS) as folder:
+        module.detect(detector, config, folder)
+
+
+def load_detector(path: str) -> Any:
+    """The monitor or plant in a checkpoint."""
+    trained = checkpoint.load(path)
     kind = type(trained).__name__
     if kind not in _MODULES:
-        mend = (
-            "Use `nbtorch forecast` with it." if kind == "Forecaster" else "Give the model.ckpt of a monitor."
-        )
-        raise CheckpointError(f"{config.ckpt} holds a {kind}, which detects nothing. {mend}")
-    module = importlib.import_module(f"nbtorch.cli.{_MODULES[kind]}")
-    with output_folder(config, "detect", module.RESULTS) as folder:
-        module.detect(trained, config, folder)
+        mend = "Use `nbtorch forecast` with it." if kind == "Forecaster" else "Give a monitor's model.ckpt."
+        raise CheckpointError(f"{path} holds a {kind}, which detects nothing. {mend}")
+    return trained

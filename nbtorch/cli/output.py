@@ -6,12 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
 from omegaconf import DictConfig
 
 from nbtorch.cli.configuration import default_folder
 from nbtorch.errors import OutputError
-from nbtorch.files import output_error
+from nbtorch.files import locked, output_error
 
 _LEAST_FREE_BYTES = 2**20
 
@@ -31,10 +30,11 @@ def output_folder(config: DictConfig, command: str, results: Sequence[str]) -> I
         results: The files that the run may write. None of them may exist, unless `overwrite` is set.
     """
     folder = Path(str(config.out or default_folder(command))).expanduser()
+    busy = f"Another run is writing to {folder}. Wait for it, or choose another out."
     is_new = not folder.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with locked(folder / ".lock", f"Another run is writing to {folder}. Choose another out."):
+        with locked(folder / ".lock", busy):
             _check_ready(folder, results, config.overwrite)
             yield folder
     except OSError as error:
@@ -45,20 +45,6 @@ def output_folder(config: DictConfig, command: str, results: Sequence[str]) -> I
                 shutil.rmtree(folder)
     written = [name for name in results if (folder / name).exists()]
     print(f"Results are in {folder.resolve()}: {', '.join(written)}")
-
-
-@contextmanager
-def locked(path: Path, if_busy: str) -> Iterator[None]:
-    """Hold a lock that the system frees if the process dies, or raise an `OutputError` that says `if_busy`."""
-    lock = FileLock(path, timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise OutputError(if_busy) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _check_ready(folder: Path, results: Sequence[str], overwrite: bool) -> None:

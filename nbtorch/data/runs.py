@@ -55,6 +55,13 @@ def slices(starts: np.ndarray) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
 
 
+def describe_row(label: object) -> str:
+    """A row's label as a reader would name it."""
+    if isinstance(label, tuple):
+        return f"{describe_row(label[-1])} of run {label[0]}"
+    return str(label) if isinstance(label, pd.Timestamp | pd.Period) else f"row {label}"
+
+
 def describe_duration(seconds: float) -> str:
     """`90` as `90 s`, `600` as `10 min`."""
     for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):

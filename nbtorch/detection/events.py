@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nbtorch.data.runs import describe_row
 from nbtorch.data.scored import ScoredRows
 
 EVENT_GAP = 10
@@ -126,7 +127,6 @@ class EventTracker:
             )
             for s in ranked[:3]
         ]
-        when = since if isinstance(since, pd.Timestamp) else f"row {since}"
         return record | {
             "start": start,
             "end": end,
@@ -135,7 +135,7 @@ class EventTracker:
             "peak": event.peak,
             "sensors": [self._sensors[s] for s in ranked],
             "deviations": [float(f"{mean[s]:.6g}") for s in ranked],
-            "description": f"Since {when}: {'; '.join(phrases)}.",
+            "description": f"Since {describe_row(since)}: {'; '.join(phrases)}.",
             "first_row": event.first_row,
             "last_row": event.last_row,
         }

@@ -1,6 +1,6 @@
 """The learned half of a monitor: from rows to statistics, before any limit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from nbtorch.data.healthy import Healthy
+from nbtorch.detection.region import ConfidenceRegion
 from nbtorch.detection.statistic import Reading, Statistic
 from nbtorch.errors import ConfigError, DataError
 from nbtorch.models.base import Explanation, NormalModel
@@ -28,11 +29,14 @@ class Observer(Module):
     """A model of normal, an optional confidence region, and the statistics that read their residuals."""
 
     model_: NormalModel
-    region_: Any
+    region_: ConfidenceRegion | None
     statistics_: Any
     sensors_: list[str]
+    deviation_: Tensor  # [m] the healthy size of `observed - expected`.
 
-    def __init__(self, model: NormalModel, statistics: Sequence[Statistic], region: Any = None) -> None:
+    def __init__(
+        self, model: NormalModel, statistics: Sequence[Statistic], region: ConfidenceRegion | None = None
+    ) -> None:
         super().__init__()
         names = [statistic.name for statistic in statistics]
         if not names or len(set(names)) < len(names):
@@ -41,18 +45,25 @@ class Observer(Module):
 
     def fit(self, healthy: Healthy, training: Training) -> Self:
         """Fit the model, then the region and the statistics on its account of the same rows."""
+        self.learn(healthy, training)
+        return self
+
+    def learn(self, healthy: Healthy, training: Training) -> list[Explanation]:
+        """Fit, and return the explanations that the statistics learned from."""
         self.sensors_ = healthy.sensors
         self.model_ = self.model.clone()
         with training.seeded():
-            self.model_.learn(healthy, training)
+            explained = self.model_.learn(healthy, training)
         self.model_.eval()
-        with torch.no_grad():
-            explained = [self._explain(run, self.model_.initial_state())[0] for run in healthy.runs]
+        if explained is None:
+            with torch.no_grad():
+                explained = [self._explain(run, self.model_.initial_state())[0] for run in healthy.runs]
         if sum(int(e.residual.flatten(1).isfinite().any(1).sum()) for e in explained) < 3:
             raise DataError(
                 "Almost no row is complete enough to learn from. Train on a longer record, or leave out the "
                 "sensors that are mostly missing; `nbtorch inspect` lists them."
             )
+        self.deviation_ = torch.cat([e.observed - e.expected for e in explained]).square().nanmean(0).sqrt()
         self.region_ = None if self.region is None else self.region.clone().fit(explained, training)
         self.statistics_ = nn.ModuleList(statistic.clone() for statistic in self.statistics)
         with torch.no_grad(), training.seeded():
@@ -60,7 +71,8 @@ class Observer(Module):
                 explained = [self.region_(explanation)[0] for explanation in explained]
             for statistic in self.statistics_:
                 statistic.fit(explained)
-        return self.eval()
+        self.eval()
+        return explained
 
     def initial_state(self) -> State:
         """The memory at the start of a run."""
@@ -69,7 +81,9 @@ class Observer(Module):
             state |= nested(statistic.name, statistic.initial_state())
         return state
 
-    def forward(self, rows: Tensor, state: State) -> tuple[Observation, State]:
+    def forward(
+        self, rows: Tensor, state: State, limits: Mapping[str, Tensor] | None = None
+    ) -> tuple[Observation, State]:
         explanation, memory = self._explain(rows, substate(state, "model"))
         following = nested("model", memory)
         region: dict[str, Tensor] = {}
@@ -77,7 +91,11 @@ class Observer(Module):
             explanation, region = self.region_(explanation)
         readings = {}
         for statistic in self.statistics_:
-            readings[statistic.name], memory = statistic(explanation, substate(state, statistic.name))
+            memory = substate(state, statistic.name)
+            if limits is not None:
+                memory["limit"] = limits[statistic.name]
+            readings[statistic.name], memory = statistic(explanation, memory)
+            memory.pop("limit", None)
             following |= nested(statistic.name, memory)
         return Observation(explanation, readings, region), following
 

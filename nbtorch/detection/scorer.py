@@ -86,9 +86,12 @@ class Scorer(nn.Module):
         if self.running is not None:
             stopped, following["running"] = self.running(rows[:, self.running_column], state["running"])
             rows = rows[:, : self.width].masked_fill(stopped[:, None], torch.nan)
-        observation, memory = self.observer(rows, state)
-
         limits = dict(zip(self.limit_names, self.limits.unbind(), strict=True))
+        in_force = (
+            limits if len(self.names) == 1 else {name: limits[name] * limits["score"] for name in self.names}
+        )
+        observation, memory = self.observer(rows, state, in_force)
+
         values: dict[str, Tensor] = {}
         for name, reading in observation.readings.items():
             values |= {name: reading.value, **reading.parts}

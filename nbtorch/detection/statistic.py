@@ -42,7 +42,10 @@ class Statistic(Module):
         return {}
 
     def forward(self, explanation: Explanation, state: State) -> tuple[Reading, State]:
-        """Read the next rows of a run, without changing `state` in place."""
+        """Read the next rows of a run, without changing `state` in place.
+
+        Once there is a limit, `state` also holds it as `limit`, so that a chart can fall back promptly.
+        """
         raise NotImplementedError
 
     def parametric_limit(self, rate: float) -> float:

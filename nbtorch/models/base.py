@@ -135,8 +135,15 @@ class NormalModel(Trainable):
     needs_region: ClassVar[bool] = False
     """Whether a confidence region is fitted even if the monitor has no `inputs`."""
 
-    def learn(self, healthy: Healthy, training: Training) -> None:
-        """Fit, forgetting any earlier fit. Torch is already seeded."""
+    cross_validates: ClassVar[bool] = False
+    """Whether `learn` returns out-of-fold explanations."""
+
+    def learn(self, healthy: Healthy, training: Training) -> list[Explanation] | None:
+        """Fit, forgetting any earlier fit. Torch is already seeded.
+
+        A model that cross-validates returns its out-of-fold explanations of the training runs, and the
+        region and the statistics then learn from those.
+        """
         raise NotImplementedError
 
     def initial_state(self) -> State:

@@ -2,13 +2,13 @@
 
 import os
 
-from nbtorch.data.runs import describe_duration
+from nbtorch.data.runs import describe_duration, describe_row
 from nbtorch.report.band import band_figures
 from nbtorch.report.cells import cell_figures
 from nbtorch.report.control_charts import block_parts, block_view, control_charts, event_chart
 from nbtorch.report.digest import MOST_EXCERPTS, Digest
 from nbtorch.report.page import write_page
-from nbtorch.report.summary import moment, overall_state, sentences
+from nbtorch.report.summary import overall_state, sentences
 
 _MOST_EVENTS = 200
 
@@ -36,5 +36,5 @@ def write_report(path: str | os.PathLike[str], digest: Digest) -> None:
         blocks=blocks,
         block_view=block_view(digest) if blocks else None,
         figures=band_figures(digest.scores, digest.observed) + cell_figures(about, digest.alarm_counts),
-        moment=moment,
+        moment=describe_row,
     )

@@ -1,7 +1,6 @@
 """A detection in plain words, for the top of the report and for the terminal."""
 
-import pandas as pd
-
+from nbtorch.data.runs import describe_row
 from nbtorch.errors import counted, listed
 from nbtorch.report.digest import Digest
 
@@ -28,7 +27,7 @@ def sentences(digest: Digest) -> list[str]:
         ongoing = " The last one was still going at the end." if digest.scores["alarm"].iloc[-1] else ""
         said = [
             f"{counted(len(events), 'event')} in {rows:,} rows, {alarmed} of them in alarm.{ongoing}",
-            f"The gravest ran from {moment(gravest.start)} to {moment(gravest.end)}. {gravest.description}",
+            f"The gravest ran from {describe_row(gravest.start)} to {describe_row(gravest.end)}. {gravest.description}",
         ]
     elif overall_state(digest) == "normal":
         said = [f"No event in {rows:,} rows: the process behaved as it does when healthy."]
@@ -45,11 +44,6 @@ def sentences(digest: Digest) -> list[str]:
     if len(silent):
         said.append(f"Most readings of {listed(silent)} are missing.")
     return said
-
-
-def moment(label: object) -> str:
-    """A row's label as a reader would name it."""
-    return str(label) if isinstance(label, pd.Timestamp) else f"row {label}"
 
 
 def _share(count: float, total: int) -> str:
