@@ -1,13 +1,12 @@
 """Where a model has seen data: the density of its inputs, and the bound below which they are unknown.
 
-The density is a probabilistic radial basis function network (A. Muñoz San Roque, thesis, 1996): h Gaussian
-units of equal weight over the standardised conditions x [T, c], with centres r and widths s [h, c]:
+After A. Muñoz San Roque's thesis (1996). The density p is a `PRBFN` of type II over the standardised
+conditions x, and
 
-    log a_i(x) = -sum_k (log s_ik + (x_k - r_ik)^2 / (2 s_ik^2)) - (c / 2) log 2 pi
-    p(x) = sum_i a_i(x) / h
     known(x) = p(x) >= p_min, a low percentile of p over the training rows
 
-The likelihood is maximised by expectation and maximisation, whose steps have a closed form.
+Every monitor with inputs fits one, so the likelihood is maximised by expectation and maximisation, whose steps
+have a closed form, and not by gradient.
 """
 
 import math
@@ -18,12 +17,13 @@ from torch import Tensor
 
 from nbtorch.data.scaling import Scaler
 from nbtorch.errors import DataError, check_count, check_share
+from nbtorch.models.prbfn import PRBFN
 from nbtorch.parts import Module
+from nbtorch.training.training import Training
 
 _MOST_ROWS_TO_FIT = 3000
 _MOST_ROWS_TO_RANK = 50_000
 _MOST_ITERATIONS = 60
-_FARTHEST = 1e6  # In deviations. Its square leaves room for the digits that tell the units apart.
 _TIE = 1e-7  # Discrete conditions put many rows exactly on the bound, and rounding must not cast them out.
 
 
@@ -40,8 +40,7 @@ class InputDensity(Module):
     """
 
     scaler_: Scaler
-    centres_: Tensor
-    widths_: Tensor
+    network_: PRBFN
     log_bound_: Tensor
     softness_: Tensor
 
@@ -53,8 +52,9 @@ class InputDensity(Module):
         check_share("region.min_width", min_width)
         self.units, self.unknown_rate, self.min_width = units, unknown_rate, min_width
 
+    @torch.no_grad()
     def fit(self, conditions: Tensor) -> Self:
-        """Learn from `conditions` [N, c], which may have missing values. No random numbers are drawn."""
+        """Learn from `conditions` [N, c], which may have missing values. The result needs no seed."""
         conditions = conditions[conditions.isfinite().any(1)].double()
         if len(conditions) < 3:
             raise DataError("The inputs are missing in almost every row. Choose others, or set region=null.")
@@ -66,10 +66,11 @@ class InputDensity(Module):
         least_move = 1e-5 * self.scaler_.offset_.abs().clamp(min=1e-3)
         self.scaler_.scale_ = torch.where(is_constant, least_move, self.scaler_.scale_)
 
-        points = self.scaler_(sample)
-        units = self.units or min(max(round(math.sqrt(len(points)) / 2.5), 6), 16)
-        self.centres_ = _spread_centres(points.nan_to_num(), min(units, len(points)))
-        self.widths_ = torch.full_like(self.centres_, 0.5)
+        units = self.units or min(max(round(math.sqrt(len(sample)) / 2.5), 6), 16)
+        self.network_ = PRBFN(min(units, len(sample)), objective="density", min_width=self.min_width)
+        with Training().seeded():
+            self.network_.initialise(self.scaler_(sample).nan_to_num())
+        self.network_.requires_grad_(False)
         self._maximise_likelihood(sample)
 
         log_density = _log_mean_exp(self.log_activations(conditions))
@@ -96,23 +97,19 @@ class InputDensity(Module):
         }
 
     def log_activations(self, conditions: Tensor) -> Tensor:
-        """[T, h]. A missing condition counts as a typical one, so the others decide."""
-        points = self.scaler_(conditions)
-        present = points.isfinite()
-        points = torch.where(present, points, 0.0).clamp(-_FARTHEST, _FARTHEST)
-        present = present.to(points.dtype)
-        precision = self.widths_.square().reciprocal()
-        # The squared distances, expanded so that no [T, h, c] tensor is needed.
-        distances = (
-            points.square() @ precision.T
-            - 2 * points @ (self.centres_ * precision).T
-            + present @ (self.centres_.square() * precision - 1 + 2 * self.widths_.log()).T
+        """[T, h] each unit's log density. A missing condition counts as typical, so the others decide."""
+        points, scales = self.scaler_(conditions), self.network_.scales()
+        missing = ~points.isfinite()
+        at_zero = scales.log() - (scales * self.network_.centres_).square()
+        typical = scales.log().mean(0) - 0.5
+        return (
+            self.network_.log_activations(points.masked_fill(missing, 0.0))
+            + missing.to(points.dtype) @ (typical - at_zero).T
+            - points.shape[1] / 2 * math.log(math.pi)
         )
-        typical = (1 - present) @ (2 * self.widths_.log().mean(0))
-        return -0.5 * (distances + typical[:, None] + points.shape[1] * (1 + math.log(2 * math.pi)))
 
     def _maximise_likelihood(self, sample: Tensor) -> None:
-        points = self.scaler_(sample)
+        points, network = self.scaler_(sample), self.network_
         present, points = points.isfinite().to(points.dtype), points.nan_to_num()
         best = -math.inf
         for _ in range(_MOST_ITERATIONS):
@@ -121,11 +118,11 @@ class InputDensity(Module):
             if likelihood < best + 2e-4:
                 break
             best, shares = likelihood, activations.softmax(1).T
-            # A trace of the old values holds a unit in place if no row speaks for it.
+            # A trace of the old centre holds a unit in place if no row speaks for it.
             weight = shares @ present + 1e-9
-            centres = (shares @ points + 1e-9 * self.centres_) / weight
-            variance = shares @ points.square() / weight - centres.square()
-            self.centres_, self.widths_ = centres, variance.clamp(min=self.min_width**2).sqrt()
+            network.centres_.copy_((shares @ points + 1e-9 * network.centres_) / weight)
+            variance = shares @ points.square() / weight - network.centres_.square()
+            network.log_widths_.copy_((variance - self.min_width**2).clamp(min=1e-12).log() / 2)
 
 
 def spread_rows(rows: int, most: int) -> Tensor:
@@ -148,15 +145,3 @@ def _without_spikes(rows: Tensor) -> Tensor:
     """Pull in the few wild values that would otherwise set the scale."""
     low, high = rows.nanquantile(rows.new_tensor([0.005, 0.995]), dim=0, interpolation="nearest")
     return rows.clamp(2 * low - high, 2 * high - low)
-
-
-def _spread_centres(points: Tensor, units: int) -> Tensor:
-    """The thesis's mixed clustering: farthest points first, then ten passes of k-means."""
-    centres = points[points.square().sum(1).argmin()][None]
-    for _ in range(units - 1):
-        centres = torch.cat([centres, points[torch.cdist(points, centres).amin(1).argmax()][None]])
-    for _ in range(10):
-        members = torch.nn.functional.one_hot(torch.cdist(points, centres).argmin(1), units).to(points).T
-        count = members.sum(1, keepdim=True)
-        centres = torch.where(count > 0, members @ points / count.clamp(min=1), centres)
-    return centres
