@@ -303,7 +303,7 @@ def _abnormal_periods(limit: Limit, index: pd.Index) -> list[dict[str, str]]:
     """Names, and warns of, the stretches of the training data that stood out."""
     periods = [
         {"start": describe_row(index[first]), "end": describe_row(index[last]), "sensor": sensor}
-        for first, last, sensor in getattr(limit, "abnormal_", [])
+        for first, last, sensor in limit.abnormal_
     ]
     if periods:
         named = "; ".join("{start} to {end} ({sensor})".format(**period) for period in periods[:5])

@@ -26,7 +26,7 @@ def sentences(digest: Digest) -> list[str]:
         alarmed = _share(digest.flag_counts["alarm"], rows)
         ongoing = " The last one was still going at the end." if digest.scores["alarm"].iloc[-1] else ""
         said = [
-            f"{counted(len(events), 'event')} in {rows:,} rows, {alarmed} of them in alarm.{ongoing}",
+            f"{counted(len(events), 'event')} in {rows:,} rows, {alarmed} of them in alarm." + ongoing,
             f"The gravest ran from {describe_row(gravest.start)} to {describe_row(gravest.end)}. {gravest.description}",
         ]
     elif overall_state(digest) == "normal":

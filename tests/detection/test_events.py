@@ -1,0 +1,59 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nbtorch.data.scored import ScoredRows
+from nbtorch.detection.events import EventTracker
+from nbtorch.detection.rules import Persistence
+
+
+def scored(deviation, alarm, starts=()):
+    deviation = pd.DataFrame(deviation, columns=["flow", "level"])
+    scores = pd.DataFrame({"score": (deviation**2).sum(axis=1), "exceeds": alarm, "alarm": alarm})
+    return ScoredRows(scores, deviation**2, deviation + 10, deviation * 0 + 10, np.isin(scores.index, starts))
+
+
+def events_of(rows, cuts=()):
+    tracker = EventTracker()
+    for start, stop in itertools.pairwise([0, *sorted(cuts), len(rows.scores)]):
+        tracker.feed(ScoredRows(*(table[start:stop] for table in vars(rows).values())))
+    return tracker.table()
+
+
+def test_an_event_says_which_sensor_which_way_how_much_and_since_when():
+    deviation = np.random.default_rng(0).normal(size=(200, 2)) * 0.001
+    deviation[80:150, 1] -= 2
+    (event,) = events_of(scored(deviation, np.isin(range(200), range(100, 150)))).itertuples()
+    assert (event.start, event.end, event.since, event.sensors) == (100, 149, 80, ["level"])
+    assert event.description == "Since row 80: level is 2 below the expected 10."
+
+
+def test_noise_and_a_flat_line_are_not_called_shifts():
+    alarm = np.ones(40, dtype=bool)
+    swinging = np.column_stack([np.tile([3.0, -3.0], 20), np.zeros(40)])
+    assert "flow swings by 3" in events_of(scored(swinging, alarm))["description"][0]
+    assert "flow stays at 13" in events_of(scored(np.abs(swinging), alarm))["description"][0]
+
+
+def test_close_alarms_are_one_event_unless_a_run_starts_between_them():
+    alarm = np.isin(range(60), [5, 16, 28, 40, 42])
+    events = events_of(scored(np.ones((60, 2)), alarm, starts=[41]))
+    assert list(zip(events["start"], events["end"], strict=True)) == [(5, 16), (28, 28), (40, 40), (42, 42)]
+
+
+@given(st.integers(0, 999), st.sets(st.integers(1, 299), max_size=12))
+def test_events_do_not_depend_on_the_chunks(seed, cuts):
+    random = np.random.default_rng(seed)
+    rows = scored(random.normal(size=(300, 2)), random.random(300) < 0.1, starts=random.integers(1, 300, 3))
+    pd.testing.assert_frame_equal(events_of(rows, cuts), events_of(rows))
+
+
+@given(st.lists(st.booleans(), min_size=1, max_size=40), st.integers(1, 4), st.integers(0, 3))
+def test_k_of_n_is_a_rolling_count(exceeds, k, spare):
+    rule = Persistence(k, k + spare)
+    alarms, _ = rule(torch.tensor(exceeds)[:, None], rule.initial_memory(1))
+    assert alarms[:, 0].tolist() == (pd.Series(exceeds).rolling(k + spare, min_periods=1).sum() >= k).tolist()
