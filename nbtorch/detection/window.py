@@ -30,7 +30,7 @@ from nbtorch.parts import State
 _DEFAULT_WINDOW = 6
 _SIGNS = {"rise": (1.0,), "fall": (-1.0,), "either": (1.0, -1.0)}
 _SIMULATED_WINDOWS = 40_000
-_ROUNDING = 1e-9
+_ROUNDING, _FAR_DEVIATIONS = 1e-9, 4.0
 _TAIL_RATES, _TAIL_WINDOWS, _HEAVY_TAIL = (1e-4, 1e-3), 10, 1.2
 
 
@@ -62,17 +62,37 @@ def signatures(window: int) -> tuple[Tensor, Tensor]:
     """The shapes [count, window] of gradual events (ramps) and of abrupt ones (spikes; jumps that decay)."""
     steps = torch.arange(window, dtype=torch.float64)
     age = steps - steps[:, None]
-    # A ramp shows itself only from its third sample on.
-    ramps = (age + 1).clamp(min=0)[:-2]
+    # Before its fourth sample, a ramp is too like a jump in noise.
+    ramps = (age + 1).clamp(min=0)[: max(window - 3, 1)]
     return ramps, torch.cat([(age == 0).double(), (window - age).where(age >= 0, 0)[:-1]])
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Prediction errors [T, D, m] and, if it is known, how much the series rose in each window [T, m]."""
+    """What a detector reads.
+
+    Attributes:
+        errors: [T, D, m] of the predictions.
+        series: [T, D, m] what was predicted, less its healthy mean and in the errors' units, if known.
+        deviation: [m] the healthy deviation of `series`.
+    """
 
     errors: Tensor
-    rise: Tensor | None = None
+    series: Tensor | None = None
+    deviation: Tensor | None = None
+
+    def rise_is_real(self, sign: float) -> Tensor:
+        """[T, m] whether the series itself rises, or stays far out.
+
+        Errors also grow when the prediction falls, as it may once a spike has entered the filter's memory.
+        """
+        if self.series is None or self.deviation is None:
+            return torch.ones_like(self.errors[:, 0], dtype=torch.bool)
+        window = self.errors.shape[1]
+        trend = sign * (torch.arange(window, device=self.errors.device)[:, None] - (window - 1) / 2)
+        rise, error_rise = (self.series * trend).sum(1), (self.errors * trend).sum(1)
+        is_far = sign * self.series.mean(1) > _FAR_DEVIATIONS * self.deviation
+        return (rise > _ROUNDING) & ((rise > error_rise / 2) | is_far)
 
 
 class WindowDetector(Statistic):
@@ -98,8 +118,8 @@ class WindowDetector(Statistic):
             covariance = extras["error_covariance"]
             if self.window not in (None, covariance.shape[-1]):
                 raise ConfigError(
-                    f"The window of {self.name} is the model's horizon, {covariance.shape[-1]}, and cannot be "
-                    f"{self.window}. Set model.horizon instead."
+                    f"The window of {self.name} is the model's horizon, {covariance.shape[-1]}, and cannot "
+                    f"be {self.window}. Set model.horizon instead."
                 )
             self.calibrate(covariance, extras["groups"])
         else:
@@ -146,7 +166,7 @@ class WindowDetector(Statistic):
 
     def _cells(self, explanation: Explanation, state: State) -> tuple[Tensor, State]:
         if self.scaler_ is None:
-            windows = Windows(explanation.extras["errors"], explanation.extras["rise"])
+            windows = Windows(*(explanation.extras[name] for name in ("errors", "series", "deviation")))
         else:
             window = self.covariance_.shape[-1]
             errors = torch.cat([state["errors"][1:], self.scaler_(_one_step_errors(explanation))])
@@ -338,7 +358,7 @@ class GrowthFusion(Subspace):
             if self.ramps_ is not None:
                 ramp = self._filtered(sign * self.ramps_, windows.errors).amax(-1)
                 gate = gate & (ramp > self._filtered(sign * self.jumps_, windows.errors).amax(-1))
-                gate = gate if windows.rise is None else gate & (sign * windows.rise > _ROUNDING)
+                gate = gate & windows.rise_is_real(sign)
             gates.append(gate)
         return gates[0] | gates[-1]
 

@@ -68,6 +68,7 @@ class Wiener(NormalModel, Predictor):
     inputs_: Scaler
     levels_: Tensor
     scale_: Tensor
+    deviation_: Tensor
     groups_: Tensor
     orders_: Tensor
     coefficients_: Tensor
@@ -150,11 +151,12 @@ class Wiener(NormalModel, Predictor):
         series = torch.cat([state["past"], (observed - level) / self.scale_])
         predicted = self._ahead(delayed(series[:-horizon], self.memory))
         window = delayed(series[self.memory :], horizon)
-        errors = (window - predicted) / self.error_scale_[self.groups_]
-        trend = torch.linspace(-1, 1, horizon, dtype=rows.dtype, device=rows.device)
+        unit = self.error_scale_[self.groups_]
+        errors = (window - predicted) / unit
         extras = {
             "errors": errors,
-            "rise": (window * trend[:, None]).sum(1),
+            "series": window / unit,
+            "deviation": self.deviation_ / unit,
             "error_covariance": self.covariance_,
             "groups": self.groups_,
         }
@@ -205,6 +207,7 @@ class Wiener(NormalModel, Predictor):
         else:
             self.groups_ = torch.arange(cells) * (self.pooling == "none")
         self.scale_ = pooled_scale(series, self.groups_).masked_fill(is_still, 1.0)
+        self.deviation_ = series.square().nanmean(0).sqrt().nan_to_num(0.0) / self.scale_
         return series / self.scale_
 
     def _choose(self, past: Tensor, future: Tensor, folds: Tensor, designs: list[str]) -> tuple[Tensor, ...]:
