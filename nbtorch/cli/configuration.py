@@ -22,7 +22,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 """A wheel carries `conf/` inside the package; a checkout has it at the top."""
 
 _FROM_FILE = "from_file"
-_OPEN_GROUPS = ("optimizer.", "limit.", "rule.", "running.", "region.")
+_OPEN_GROUPS = ("optimizer.", "limit.", "rule.", "running.", "region.", "model.blocks.")
 """Their keys depend on what is chosen, so the chosen class checks them instead of Hydra."""
 
 

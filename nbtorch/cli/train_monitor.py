@@ -36,7 +36,7 @@ def train(config: DictConfig, training: Training, folder: Path) -> dict[str, Any
     if dataset and (tests := dataset.tests()):
         from nbtorch.cli.evaluate import evaluate_into
 
-        metrics["evaluation"] = evaluate_into(folder, monitor, tests)
+        metrics["evaluation"] = evaluate_into(folder, monitor, tests, dataset.averages())
     return metrics
 
 

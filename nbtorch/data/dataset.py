@@ -31,6 +31,10 @@ class Dataset:
         """Labelled records by name, on which a trained monitor is evaluated."""
         return {}
 
+    def averages(self) -> dict[str, list[str]]:
+        """Named groups of `tests` whose mean is reported too."""
+        return {}
+
 
 def data_folder(name: str) -> Path:
     """The folder of a public data set under `NBTORCH_DATA`."""

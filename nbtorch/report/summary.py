@@ -27,7 +27,8 @@ def sentences(digest: Digest) -> list[str]:
         ongoing = " The last one was still going at the end." if digest.scores["alarm"].iloc[-1] else ""
         said = [
             f"{counted(len(events), 'event')} in {rows:,} rows, {alarmed} of them in alarm." + ongoing,
-            f"The gravest ran from {describe_row(gravest.start)} to {describe_row(gravest.end)}. {gravest.description}",
+            f"The gravest ran from {describe_row(gravest.start)} to {describe_row(gravest.end)}. "
+            + gravest.description,
         ]
     elif overall_state(digest) == "normal":
         said = [f"No event in {rows:,} rows: the process behaved as it does when healthy."]
