@@ -128,13 +128,17 @@ def _merit(lines: Sequence[str], separator: str) -> float:
     known = sum(len(cell) for cell in sample if kind_of_cell(cell) is not Kind.TEXT)
     understood = known / max(1, sum(map(len, sample)))
     named = any(
-        fits(cells) and all(kind_of_cell(cell) not in (Kind.NUMBER, Kind.TIME) for cell in cells)
+        fits(cells) and filled_width(cells) >= filled - 1 and all(map(_could_be_a_name, cells))
         for _, cells in rows[: len(rows) // 2]
-        if filled_width(cells) >= filled - 1
     )
     # Text is full of spaces and digits, so spaces must do clearly better than a mark to count.
     handicap = 0.8 if separator in (WHITESPACE, " ") else 1.0
-    return round(handicap * regular * (0.2 + understood) * (1 + 0.3 * named), 2)
+    return round(handicap * regular * (0.2 + understood + 0.6 * named), 2)
+
+
+def _could_be_a_name(cell: str) -> bool:
+    has_letters = any(map(str.isalpha, cell)) and kind_of_cell(cell) not in (Kind.NUMBER, Kind.TIME)
+    return has_letters or not cell.strip()
 
 
 def _with_spaced_names(rows: list[Row], lines: Sequence[str]) -> list[Row]:

@@ -18,7 +18,7 @@ from nbtorch.errors import DataError, listed
 TOP_ROWS = 300
 _BODY_ROWS = 30
 _CELLS_EXAMINED = 50_000
-_COMMENT = re.compile(r"\s*(#(?!N/?[AV]|[A-Z/0]+[!?]|#)|##+ ?[^#\W]|//|% )")
+_COMMENT = re.compile(r"\s*(#(?!N/?[AV]|[A-Z/0]+[!?]|[#\d])|##+ ?\w|//)")
 
 Row = tuple[int, list[str]]  # A line number and the cells on that line.
 
@@ -174,7 +174,7 @@ def find_header(rows: Sequence[Row], given: int | None, file: FileAccount) -> He
                 "Set data.header=false to confirm it, or to the line of the names."
             )
         names = [f"column_{position + 1}" for position in range(profile.filled)]
-        if start and profile.fits(flawed := rows[start - 1][1]) and _has_number(flawed):
+        if start and profile.fits(flawed := rows[start - 1][1]) and has_number(flawed):
             start -= 1
         return Header(names, rows[start][0] if start < len(rows) else rows[-1][0] + 1)
 
@@ -187,8 +187,10 @@ def find_header(rows: Sequence[Row], given: int | None, file: FileAccount) -> He
             continue
         if _is_units(below):
             file.units |= {name: unit.strip("[]() ") for name, unit in zip(header.names, below, strict=False)}
-        elif profile.kinds(below, profile.numbers)[Kind.NUMBER] and not is_comment(below[0]):
-            break  # A damaged first row of data, to be reported like any other.
+        elif _is_outage(below) or (
+            profile.kinds(below, profile.numbers)[Kind.NUMBER] and not is_comment(below[0])
+        ):
+            break  # A first row of data with a flaw, to be treated like any other.
         header.first_line = number + 1
         header.rows.append(below[:width])
     # A quoted name may span lines.
@@ -199,7 +201,7 @@ def find_header(rows: Sequence[Row], given: int | None, file: FileAccount) -> He
 def _start_of_data(rows: Sequence[Row], profile: _Profile, after: int) -> int:
     is_data = (at for at, (line, cells) in enumerate(rows) if line > after and profile.is_data(cells))
     start = next(is_data, len(rows))
-    if after or any(profile.could_name(cells) and not _has_number(cells) for _, cells in rows[:start][-2:]):
+    if after or any(profile.could_name(cells) and not has_number(cells) for _, cells in rows[:start][-2:]):
         return start
     # What looked like data may be a title with a date or a number in it, if names follow.
     for at, (_, cells) in enumerate(rows[start : start + 6], start):
@@ -214,6 +216,7 @@ def _choose_names(above: Sequence[Row], profile: _Profile, file: FileAccount) ->
     """Pick the row of names from those above the data, among titles, descriptions and units."""
     plain = [row for row in above if not is_comment(row[1][0])]
     candidates = [row for row in plain if profile.could_name(row[1])]
+    candidates = [row for row in candidates if row is candidates[0] or not _is_outage(row[1])]
     if all(_is_units(cells) for _, cells in candidates):
         comments = [(line, _uncommented(cells)) for line, cells in above if is_comment(cells[0])]
         candidates = [row for row in comments[-2:] if profile.could_name(row[1])] + candidates
@@ -222,11 +225,16 @@ def _choose_names(above: Sequence[Row], profile: _Profile, file: FileAccount) ->
         return _short_header(wordy[-1], profile, file) if wordy else None
     candidates = [row for row in candidates if not _is_units(row[1])] or candidates[:1]
 
-    def merit(row: Row) -> tuple[bool, bool, int, int]:
+    # Names head the block of rows just above the data; a single column's name ends it, under any title.
+    top, lines = candidates[-1][0], {line for line, _ in candidates}
+    while top - 1 in lines and profile.filled > 1:
+        top -= 1
+
+    def merit(row: Row) -> tuple[bool, bool, bool, bool, int]:
         line, cells = row
         names = [cell for cell in cells if cell.strip()]
         timed = any(names_time(cells[position]) for position in profile.times)
-        return len(set(names)) >= profile.filled - 1, timed, -line if timed else 0, line
+        return len(set(names)) >= profile.filled - 1, timed, not has_number(cells), line >= top, -line
 
     best = max(candidates, key=merit)
     if len(candidates) > 1 and not merit(best)[1]:
@@ -249,9 +257,9 @@ def _short_header(row: Row, profile: _Profile, file: FileAccount) -> Row | None:
         clocks = [at for at in profile.times if at - 1 in profile.times]
         if clocks and file.separator in (" ", "whitespace"):  # The space within a stamp split it.
             return line, [*cells[: clocks[0]], f"{cells[clocks[0] - 1]} of day", *cells[clocks[0] :]]
-    if profile.fits(cells) and not _has_number(cells) and sum(map(bool, cells)) > 1:
+    if profile.fits(cells) and not has_number(cells) and sum(map(bool, cells)) > 1:
         return row
-    if (count < 2 and profile.filled > 2) or (profile.fits(cells) and _has_number(cells)):
+    if (count < 2 and profile.filled > 2) or (profile.fits(cells) and has_number(cells)):
         return None  # A title, or a first row of data with a flaw.
     raise DataError(
         f"The rows of {file.name} have {profile.filled} cells, but line {line} above them has {count}. "
@@ -260,14 +268,21 @@ def _short_header(row: Row, profile: _Profile, file: FileAccount) -> Row | None:
     )
 
 
-def _has_number(cells: list[str]) -> bool:
+def has_number(cells: list[str]) -> bool:
+    """Whether any cell of a row is a number."""
     return any(kind_of_cell(cell) is Kind.NUMBER for cell in cells)
+
+
+def _is_outage(cells: list[str]) -> bool:
+    """Whether a row has no value, but only a historian's text for one."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    return all(map(is_status, filled)) or (len(filled) > 1 and len(set(filled)) == 1)
 
 
 def _uncommented(cells: list[str]) -> list[str]:
     if not is_comment(cells[0]):
         return cells
-    return [cells[0].lstrip("#/% "), *cells[1:]]
+    return [cells[0].lstrip("#/ "), *cells[1:]]
 
 
 def _is_units(cells: list[str]) -> bool:

@@ -142,8 +142,10 @@ class LineReader:
             warn(remark)
 
     def _check_columns(self, header: Header, roles: Roles) -> None:
-        if roles.tag:
-            raise ConfigError("A long table cannot be read line by line. Send a line for each time.")
+        if roles.tag or roles.own_times:
+            raise ConfigError(
+                "Line by line, a table needs one time on each line and a column for each sensor."
+            )
         for option in ("columns", "ignore"):
             for pattern in getattr(self.options, option):
                 if not matching(pattern, header.names):

@@ -1,7 +1,7 @@
 """Decide what each column of a file is for: time, run, label, tag, value, or a possible sensor."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 import pyarrow.compute as pc
@@ -11,27 +11,36 @@ from nbtorch.data.reading.account import Cells
 from nbtorch.data.reading.header import Kind, kind_of_cell
 from nbtorch.data.reading.numbers import NumberReader, as_text, spread_sample
 from nbtorch.data.reading.options import Options
-from nbtorch.data.reading.time_columns import TimeColumns, find_time
+from nbtorch.data.reading.time_columns import TimeColumns, find_own_times, find_time
 from nbtorch.data.reading.vocabulary import TAG_NAMES, VALUE_NAMES, squeezed
 from nbtorch.errors import ConfigError, DataError, nearest
 
 EACH_FILE = "file"  # As the `run` option: every file is a run.
+_VAGUE_TAG_NAMES = ("name", "measurement", "item")
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns of one file that are not sensors. `tag` and `value` make it a long table."""
+    """The columns of one file that are not sensors.
+
+    Attributes:
+        tag: With `value`, makes the table a long one, in which `quality` may mark readings as bad.
+        own_times: If each sensor has a time column of its own, the sensors under each of those.
+    """
 
     time: TimeColumns | None
     run: str | None
     label: str | None
     tag: str | None
     value: str | None
+    quality: str | None = None
+    own_times: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def taken(self) -> set[str]:
         """Every column that has a role."""
-        names = [self.run, self.label, self.tag, self.value, *(self.time.names if self.time else ())]
+        names = [self.run, self.label, self.tag, self.value, self.quality, *self.own_times]
+        names += [*(self.time.names if self.time else ())]
         return {name for name in names if name is not None}
 
 
@@ -98,11 +107,19 @@ def find_roles(cells: Cells, options: Options, numbers: NumberReader) -> Roles:
     if options.time != () and candidates:
         time = find_time(Cells(candidates, cells.lines), named_times, options.time_format, numbers)
     free = [name for name in free if time is None or name not in time.names]
-    if tag or value or time:
+    if time and len(time.names) == 1 and not given and (own_times := find_own_times(cells)):
+        return Roles(time, run, label, tag, value, own_times=own_times)
+    if not (tag and value) and (tag or value or time):
         tag, value = _long_columns(cells, free, tag, value, time)
+        if tag and not given and not (squeezed(tag) in TAG_NAMES and squeezed(str(value)) in VALUE_NAMES):
+            file.remarks["long"] = (
+                f"Each entry of {tag!r} was taken as a sensor. "
+                "If they are machines, name the column in data.run."
+            )
+    quality = next((name for name in free if squeezed(name) in ("quality", "status")), None) if tag else None
     if tag and time is None:
         raise DataError(f"{file.name} is a long table but no time was found in it. Name it with data.time.")
-    return Roles(time, run, label, tag, value)
+    return Roles(time, run, label, tag, value, quality)
 
 
 def _long_columns(
@@ -118,17 +135,30 @@ def _long_columns(
     # A tag column is full of text, unless its name says that its numbers are identifiers.
     tags = [name for name in free if squeezed(name) in TAG_NAMES and name in texts]
     tags += [name for name in free if squeezed(name) in ("tag", "tagid", "sensorid")]
-    tags.sort(key=lambda name: squeezed(name) in ("name", "measurement", "item"))
+    tags.sort(key=lambda name: squeezed(name) in _VAGUE_TAG_NAMES)
     numeric = [name for name in numeric if name not in tags]
     values = [name for name in free if squeezed(name) in VALUE_NAMES] or (
         numeric if len(numeric) == 1 else []
     )
-    if not tags and len(texts) == 1 and time is not None:
-        stamps = time.text(cells)
-        shared_stamps = len(pc.unique(stamps)) < 0.75 * len(stamps)
-        if asked or (len(free) == 2 and shared_stamps and len(pc.unique(cells.columns[texts[0]])) > 1):
-            tags = texts
+    if (
+        not tags
+        and len(texts) == 1
+        and (asked or (time and len(free) == 2 and _takes_turns(cells, texts[0], time)))
+    ):
+        tags = texts
     tag, value = tag or next(iter(tags), None), value or next(iter(values), None)
     if asked and not (tag and value):
         raise ConfigError("A long table needs both data.tag and data.value.")
-    return (tag, value) if tag and value else (None, None)
+    if not (tag and value):
+        return None, None
+    vague = not asked and squeezed(tag) in _VAGUE_TAG_NAMES and squeezed(value) not in VALUE_NAMES
+    return (None, None) if vague and len(pc.unique(cells.columns[tag])) == 1 else (tag, value)
+
+
+def _takes_turns(cells: Cells, name: str, time: TimeColumns) -> bool:
+    """Whether the entries of a column share stamps or alternate, as tags do and notes do not."""
+    entries, stamps = as_text(cells.columns[name]), time.text(cells)
+    if not 1 < len(pc.unique(entries)) <= len(entries) / 2:
+        return False
+    changes = pc.sum(pc.not_equal(entries[1:], entries[:-1])).as_py()
+    return len(pc.unique(stamps)) < 0.75 * len(stamps) or changes > 0.75 * (len(entries) - 1)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from nbtorch.data.columns import folded
 from nbtorch.data.reading.account import Cells, FileAccount
-from nbtorch.data.reading.header import Header, Row, filled_width, is_comment
+from nbtorch.data.reading.header import Header, Row, filled_width, has_number, is_comment
 from nbtorch.data.reading.vocabulary import SUMMARIES
 from nbtorch.errors import DataError
 
@@ -18,12 +18,17 @@ def is_data(row: Row, header: Header, file: FileAccount) -> bool:
     """Whether a row is data. One that is damaged is recorded in `file`."""
     line, cells = row
     width, filled = len(header.names), filled_width(cells)
-    if not filled or is_comment(cells[0]):
+    if not filled or (is_comment(cells[0]) and not (len(cells) >= width > 1 and has_number(cells))):
         return False
     if _repeats_header(cells, header, line, file):
         return False
     if len(cells) < width or filled > width:
-        file.skip(line, f"has {filled if filled > width else len(cells)} cells instead of {width}")
+        file.skip(
+            line,
+            f"has {filled} cells, not {width}"
+            if filled > width
+            else f"has only {len(cells)} of {width} cells",
+        )
         return False
     return True
 

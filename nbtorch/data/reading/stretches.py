@@ -1,7 +1,7 @@
 """From raw cells to stretches of numbers with their stamps, runs and labels."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -72,6 +72,21 @@ class StretchReader:
     def interpret(self, cells: Cells) -> Iterator[Stretch]:
         """Turn cells into stretches, leaving out rows without a readable time, run or tag."""
         roles = self.settle(cells)
+        if roles.time is None or not roles.own_times:
+            yield from self._interpret(cells, roles, self.sensors)
+            return
+        for time, names in roles.own_times.items():
+            rows = np.flatnonzero(
+                pc.not_equal(as_text(cells.columns[time]), "").to_numpy(zero_copy_only=False)
+            )
+            sensors = [name for name in names if name in self.sensors]
+            if sensors and len(rows):
+                own = Cells({name: cells.columns[name] for name in (time, *sensors)}, cells.lines).take(rows)
+                yield from self._interpret(
+                    own, replace(roles, time=replace(roles.time, names=(time,))), sensors
+                )
+
+    def _interpret(self, cells: Cells, roles: Roles, sensors: list[str]) -> Iterator[Stretch]:
         stamps = roles.time.read(cells, self.numbers) if roles.time else None
         sound = np.ones(len(cells.lines), dtype=bool) if stamps is None else stamps.readable
         if roles.time and not sound.all():
@@ -85,6 +100,10 @@ class StretchReader:
             sound &= ~blank
         self.file.rows += int(sound.sum())
         if roles.tag and roles.value:
+            if roles.quality:
+                bad = pc.starts_with(as_text(cells.columns[roles.quality]), "bad", ignore_case=True)
+                if pc.any(bad).as_py():
+                    cells.columns[roles.value] = pc.if_else(bad, "Bad", as_text(cells.columns[roles.value]))
             tags = _as_names(cells.columns[roles.tag]).to_pandas()[sound]
             groups = tags.groupby(tags, sort=False).groups
             self.file.columns |= dict.fromkeys(groups)
@@ -95,7 +114,7 @@ class StretchReader:
             if not sound.all():
                 rows = np.flatnonzero(sound)
                 cells, stamps = cells.take(rows), stamps and stamps.take(rows)
-            yield self._stretch(cells, dict(zip(self.sensors, self.sensors, strict=True)), stamps, roles)
+            yield self._stretch(cells, {name: name for name in sensors}, stamps, roles)
 
     def _stretch(self, cells: Cells, sources: dict[str, str], stamps: Stamps | None, roles: Roles) -> Stretch:
         columns = [

@@ -99,6 +99,11 @@ def _tables(path: Paths, options: Options, chunk_rows: int | None) -> Iterator[T
     arrangement = keys.arrange()
     sensors = {name: census.tallies[name].is_flag for name in census.sensors(arrangement.newest_first)}
     account.rows = arrangement.rows
+    if account.rows < len(sensors) > 50 and account.files[0].form.get("header") == "none":
+        account.remarks["shape"] = (
+            f"There are {len(sensors):,} columns but {account.rows:,} rows. "
+            "If a row is a sensor, transpose the file."
+        )
     account.sampling = Sampling.of(arrangement.index(0, account.rows))
     if account.sampling and (remark := account.sampling.remark()):
         account.remarks["sampling"] = remark

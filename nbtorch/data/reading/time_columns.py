@@ -106,6 +106,10 @@ def find_time(cells: Cells, named: list[str], form: str | None, numbers: NumberR
         found = form or _counted_form(samples[name])
         if not (named or form or names_time(name) or _looks_like_time(samples[name], found)):
             continue
+        if not (named or form or names_time(name)):
+            numbers.file.remarks["time"] = (
+                f"{name!r} was taken as the time. If it is not, set data.time=false."
+            )
         if found == DATES:
             return _with_clock(name, cells, bool(named))
         if (
@@ -127,6 +131,22 @@ def find_time(cells: Cells, named: list[str], form: str | None, numbers: NumberR
             "day together: data.time=[Date,Time]."
         )
     return None
+
+
+def find_own_times(cells: Cells) -> dict[str, list[str]]:
+    """The sensors under each time column, where a sheet gives every sensor its own: time, a, time, b."""
+    names = list(cells.columns)
+    stems = [re.sub(r"[_.]?\d+$", "", name) for name in names]
+    step = next(
+        (at for at in range(2, len(names)) if stems[at] == stems[0] and _holds_dates(cells, names[at])), 0
+    )
+    if not step or len(names) % step or not all(_holds_dates(cells, name) for name in names[::step]):
+        return {}
+    return {names[at]: names[at + 1 : at + step] for at in range(0, len(names), step)}
+
+
+def _holds_dates(cells: Cells, name: str) -> bool:
+    return _mostly(_sample(cells.columns[name]), _is_written_date)
 
 
 def _sample(column: pa.Array) -> list[str]:

@@ -153,3 +153,18 @@ def test_tags_that_were_not_sampled_together_are_aligned_by_resampling(read):
     text = "time,tag,value\n2024-03-15 10:00:01,a,1.5\n2024-03-15 10:00:07,b,2.5\n2024-03-15 10:00:31,a,0.5\n"
     assert "data.resample" in read(text).told
     assert read(text, resample="1min").frame.to_dict("list") == {"a": [1.0], "b": [2.5]}
+
+
+def test_a_reading_of_bad_quality_is_missing(read):
+    table = read("time,tag,value,quality\n2024-03-15 10:00,a,1.5,Good\n2024-03-15 10:01,a,0,Bad_NoComm\n")
+    assert table.frame["a"].fillna(-1).tolist() == [1.5, -1]
+    assert table.account.made_missing == {"a": {"Bad": 1}}
+
+
+def test_tags_that_take_turns_make_a_long_table_whatever_the_names(read):
+    table = read("time,x,y\n" + "".join(f"2024-03-15 10:00:0{row},T{row % 2},{row}.5\n" for row in range(4)))
+    assert {name: column.dropna().tolist() for name, column in table.frame.items()} == {
+        "T0": [0.5, 2.5],
+        "T1": [1.5, 3.5],
+    }
+    assert "data.run" in table.told

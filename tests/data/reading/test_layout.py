@@ -55,6 +55,10 @@ def test_layouts_of_one_table(read, text):
         ("# a b\n1.5 2\n0.5 3\n", {"a": [1.5, 0.5], "b": [2, 3]}),
         ("Oil temp   Flow rate\n1.5        2\n0.5        3\n", {"Oil temp": [1.5, 0.5], "Flow rate": [2, 3]}),
         ("0,1\n1.5,2.5\n0.5,3.5\n", {"0": [1.5, 0.5], "1": [2.5, 3.5]}),
+        ("flow,temp\nkg per h,degrees\n1.5,2\n", {"flow": [1.5], "temp": [2]}),
+        ("Export\nflow\n1.5\n0.5\n", {"flow": [1.5, 0.5]}),
+        ("% open,b\n1.5,2\n0.5,3\n", {"% open": [1.5, 0.5], "b": [2, 3]}),
+        ("note,b\n#1 pump,2.5\n#A pump,3.5\nfan,1.5\n", {"b": [2.5, 3.5, 1.5]}),
         ("V,A\n1.5,2\n0.5,3\n", {"V": [1.5, 0.5], "A": [2, 3]}),
         ('"Oil\ntemp",b\n1.5,2\n0.5,3\n', {"Oil temp": [1.5, 0.5], "b": [2, 3]}),
         ("a,b\n1.5,2\n0.5,3\nAverage,2.5\n", {"a": [1.5, 0.5], "b": [2, 3]}),
@@ -70,6 +74,19 @@ def test_tables_that_invite_a_wrong_guess(read, text, expected):
 def test_historian_text_stays_one_cell_between_spaces(read):
     frame = read("a b\n1.5 2\nBad Data 3\n0.5 1\n").frame
     assert frame.fillna(-1).to_dict("list") == {"a": [1.5, -1, 0.5], "b": [2, 3, 1]}
+
+
+@pytest.mark.parametrize("outage", ["NaN,NaN", "Bad Data,I/O Timeout", "Sensor fault,Sensor fault"])
+def test_a_first_row_without_values_is_data_and_not_a_header(read, outage):
+    frame = read(f"a,b\n{outage}\n1.5,2.5\n0.5,1.5\n").frame
+    assert frame.fillna(-1).to_dict("list") == {"a": [-1, 1.5, 0.5], "b": [-1, 2.5, 1.5]}
+
+
+def test_sensors_with_a_time_column_each_are_aligned(read):
+    text = "Time,a,Time,b\n2024-03-15 10:00,1.5,2024-03-15 10:01,30\n2024-03-15 10:01,2.5,,\n"
+    frame = read(text).frame
+    assert frame.fillna(-1).to_dict("list") == {"a": [1.5, 2.5], "b": [-1, 30]}
+    assert list(frame.index) == TIMES[:2]
 
 
 def test_a_table_without_a_header_keeps_its_first_row_and_says_so(read):

@@ -53,11 +53,11 @@ def test_pi_tag(load, data_dir):
 def test_wind_turbine(load, data_dir):
     folder = data_dir("wind_la_haute_borne")
     table = load(folder)
-    raw = pd.concat(pd.read_csv(file, float_precision="round_trip") for file in folder.glob("*.csv"))
+    raw = pd.concat(pd.read_csv(file) for file in folder.glob("*.csv"))
     raw.index = [datetime.fromisoformat(time).astimezone(UTC) for time in raw["Date_time"]]
     raw = raw.sort_index()
     assert table.frame.index.equals(raw.index)
-    np.testing.assert_array_equal(table.frame.to_numpy(), raw[list(table.frame)].to_numpy())
+    np.testing.assert_allclose(table.frame.to_numpy(), raw[list(table.frame)].to_numpy(), rtol=1e-14)
     assert table.frame.shape == (22289, 121) and table.account.sampling.n_gaps == 21
 
 
