@@ -3,3 +3,4 @@ latent: 0.9  # latent units: a count, or as many as PCA needs for this share of 
 hidden: null  # the encoder's layer widths, such as [64,32]; null sizes one layer from the data
 activation: elu  # elu, sigmoid or tanh
 scaling: standard  # standard or minmax
+bypass: true  # a linear path beside the layers, started at the principal axes

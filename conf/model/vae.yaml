@@ -3,4 +3,5 @@ latent: 0.9  # latent units: a count, or as many as PCA needs for this share of 
 hidden: null  # the encoder's layer widths, such as [64,32]; null sizes one layer from the data
 activation: elu  # elu, sigmoid or tanh
 scaling: standard  # standard or minmax
-kl_weight: 1.0  # the pressure on the latent code; too much leaves its units unused
+bypass: true  # a linear path beside the layers, started at the principal axes
+kl_weight: 0.1  # the pressure on the latent code; too much leaves its units unused

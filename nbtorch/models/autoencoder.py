@@ -23,6 +23,7 @@ class Autoencoder(Bottleneck):
         hidden: The widths of the encoder's layers, which the decoder mirrors. None sizes one from the data.
         activation: `elu`, `sigmoid` or `tanh`.
         scaling: `standard` or `minmax`.
+        bypass: Whether a linear path, started at the principal axes, runs beside the layers.
 
     Example:
         `Monitor(model=Autoencoder(latent=4, hidden=[32, 16])).fit(normal)`
@@ -36,8 +37,9 @@ class Autoencoder(Bottleneck):
         hidden: Sequence[int] | None = None,
         activation: str = "elu",
         scaling: Scaling = "standard",
+        bypass: bool = True,
     ) -> None:
-        super().__init__(latent, hidden, activation, scaling)
+        super().__init__(latent, hidden, activation, scaling, bypass)
 
     def loss(self, batch: Batch) -> Tensor:
         (rows,) = batch

@@ -6,7 +6,7 @@ One matrix product then serves all blocks, whatever their sizes, with no padding
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +23,13 @@ ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tens
     "tanh": (torch.tanh, lambda output: 1 - output.square()),
 }
 """Each function, and its slope in terms of its output."""
+
+
+class Affine(NamedTuple):
+    """The map `x weight' + bias`."""
+
+    weight: Tensor
+    bias: Tensor
 
 
 class BlockLayer(Module):
@@ -47,34 +54,46 @@ class BlockLayer(Module):
 
 
 class BlockNetwork(Module):
-    """Block layers with an activation between them, and a linear output.
+    """Block layers with an activation between them and a linear output, beside an optional linear bypass.
 
     Args:
         activation: `elu`, `sigmoid` or `tanh`.
     """
 
-    layers_: nn.ModuleList
+    layers_: Any
+    bypass_: BlockLayer | None
 
     def __init__(self, activation: str) -> None:
         super().__init__()
         self.activation = activation
 
-    def connect(self, units: Sequence[Tensor]) -> Self:
-        """Create the layers, given the block of each unit from the input to the output."""
+    def connect(self, units: Sequence[Tensor], start: Affine | None = None) -> Self:
+        """Create the layers, given the block of each unit from the input to the output.
+
+        With `start`, the network gets a bypass that holds that map, and at first computes nothing else.
+        """
         self.layers_ = nn.ModuleList(BlockLayer().connect(*pair) for pair in pairwise(units))
+        self.bypass_ = None
+        if start is not None:
+            self.bypass_ = bypass = BlockLayer().connect(units[0], units[-1])
+            with torch.no_grad():
+                bypass.weight_.copy_(start.weight * (1 if bypass.links_ is None else bypass.links_))
+                bypass.bias_.copy_(start.bias)
+                self.layers_[-1].weight_.zero_()
         return self
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self._activity(inputs)[-1]
+        outputs = self._activity(inputs)[-1]
+        return outputs if self.bypass_ is None else outputs + self.bypass_(inputs)
 
     def pull_back(self, inputs: Tensor, weight: Tensor) -> Tensor:
         """The gradient [T, n] of `weight . output` in `inputs`, where `weight` covers the first outputs."""
-        slope = ACTIVATIONS[self.activation][1]
-        *layers, last = (layer.get_parameter("weight_") for layer in self.layers_)
-        gradient = weight @ last[: weight.shape[1]]
-        for matrix, output in reversed(list(zip(layers, self._activity(inputs), strict=False))):
-            gradient = (gradient * slope(output)) @ matrix
-        return gradient
+        slope, covered = ACTIVATIONS[self.activation][1], slice(weight.shape[1])
+        *hidden, last = self.layers_
+        gradient = weight @ last.weight_[covered]
+        for layer, output in reversed(list(zip(hidden, self._activity(inputs), strict=False))):
+            gradient = (gradient * slope(output)) @ layer.weight_
+        return gradient if self.bypass_ is None else gradient + weight @ self.bypass_.weight_[covered]
 
     def _activity(self, units: Tensor) -> list[Tensor]:
         """The output of every layer."""

@@ -4,22 +4,28 @@
     e = x - decoder(h, u)    [T, m]  the residual, for Q
 
 x are the scaled sensors and u the inputs, which both halves hear and neither has to reproduce.
+
+A network trained from random weights bends where the plant does not, and those bends drown the quiet
+directions in which the weighted Q finds small faults. So each half has a linear bypass that starts at the
+principal axes, and its layers, which start silent, learn only what a plane cannot hold.
 """
 
+import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_args
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nbtorch.data.healthy import Healthy
 from nbtorch.data.scaling import Scaler, Scaling
 from nbtorch.errors import ConfigError, check_choice, check_count, check_share
 from nbtorch.models.base import Explanation, NormalModel
-from nbtorch.models.block_layers import ACTIVATIONS, EVERY_BLOCK, NO_BLOCK, BlockNetwork
+from nbtorch.models.block_layers import ACTIVATIONS, EVERY_BLOCK, NO_BLOCK, Affine, BlockNetwork
 from nbtorch.models.standardiser import Standardiser, axes_for_share, principal_axes, usable_rows
 from nbtorch.parts import State
-from nbtorch.training.trainable import Recipe
+from nbtorch.training.trainable import Recipe, takes_minibatches
 from nbtorch.training.training import Training
 
 _VALIDATION_SHARE = 0.15
@@ -44,16 +50,23 @@ class Bottleneck(NormalModel):
     sensor_count_: int
 
     def __init__(
-        self, latent: float | int, hidden: Sequence[int] | None, activation: str, scaling: Scaling
+        self,
+        latent: float | int,
+        hidden: Sequence[int] | None,
+        activation: str,
+        scaling: Scaling,
+        bypass: bool,
     ) -> None:
         super().__init__()
         (check_share if isinstance(latent, float) else check_count)("model.latent", latent)
-        if not isinstance(hidden, list | tuple | None):
+        if hidden is not None and not (isinstance(hidden, list | tuple) and hidden):
             raise ConfigError(f"model.hidden is a list of layer widths, such as [64,32], not {hidden!r}.")
         for width in hidden or ():
             check_count("Each of model.hidden", width)
         check_choice("model.activation", activation, ACTIVATIONS)
-        Scaler(scaling)
+        check_choice("model.scaling", scaling, get_args(Scaling))
+        check_choice("model.bypass", bypass, (True, False))
+        self.bypass = bypass
         self.latent, self.hidden, self.activation, self.scaling = latent, hidden, activation, scaling
 
     def learn(self, healthy: Healthy, training: Training) -> None:
@@ -62,13 +75,21 @@ class Bottleneck(NormalModel):
         self.standardiser_ = Standardiser(self.scaling).fit(rows, self.sensor_count_)
         sensors, inputs = self.standardiser_(rows)
         sensors = sensors * self.standardiser_.varies_
-        self._connect(sensors, inputs, self._blocks(sensors, healthy.sensors))
+        blocks = self._blocks(sensors, healthy.sensors)
+        self.latent_sizes_ = [self._latent_size(sensors[:, block]) for block in blocks]
 
         scaled = torch.cat([sensors, inputs], dim=1).float()
         cut = len(scaled) - max(round(_VALIDATION_SHARE * len(scaled)), 1)
         self.recipe = _recipe(cut)
-        training.run(self, (scaled[:cut],), (scaled[cut:],))
+        training.run(self, (scaled[:cut],), (scaled[cut:],), lambda: self._connect(sensors, inputs, blocks))
         self.double()
+
+    def on_train_epoch_start(self) -> None:
+        """Lower the learning rate along half a cosine: the jitter of the last steps stays in the residual."""
+        if takes_minibatches(self.recipe):
+            share = (1 + math.cos(math.pi * self.current_epoch / self.recipe.max_epochs)) / 2
+            for group in self.trainer.optimizers[0].param_groups:
+                group["lr"] = share * group.setdefault("initial_lr", group["lr"])
 
     def encode(self, rows: Tensor) -> Tensor:
         """The latent code [T, k] of scaled `rows` [T, m + c]."""
@@ -103,18 +124,24 @@ class Bottleneck(NormalModel):
         return explanation, state
 
     def summary(self) -> dict[str, Any]:
-        hidden = [len(layer.get_parameter("bias_")) for layer in self.encoder_.layers_][:-1]
+        hidden = [len(layer.bias_) for layer in self.encoder_.layers_][:-1]
         return {"latent_units": sum(self.latent_sizes_), "hidden_units": hidden}
 
     def _blocks(self, sensors: Tensor, names: list[str]) -> list[list[int]]:
         """The positions of the sensors that share a network."""
         return [list(range(len(names)))]
 
+    def _linear_optimum(self, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What a linear network learns for principal axes of these `variances` [k].
+
+        Returns:
+            The encoder's gain [k] on each axis, the decoder's [k], and the encoder's further outputs.
+        """
+        return torch.ones_like(variances), torch.ones_like(variances), variances[:0]
+
     def _connect(self, sensors: Tensor, inputs: Tensor, blocks: list[list[int]]) -> None:
-        self.latent_sizes_ = [self._latent_size(sensors[:, block]) for block in blocks]
         widths = [self.hidden or [max(min(2 * len(block), len(block) + 32), 16)] for block in blocks]
-        layers = [] if self.hidden is not None and not self.hidden else zip(*widths, strict=True)
-        hidden = [torch.repeat_interleave(torch.tensor(sizes)) for sizes in layers]
+        hidden = [torch.repeat_interleave(torch.tensor(sizes)) for sizes in zip(*widths, strict=True)]
         latent = torch.repeat_interleave(torch.tensor(self.latent_sizes_))
         judged = torch.empty(sensors.shape[1], dtype=torch.int64)
         for number, block in enumerate(blocks):
@@ -122,10 +149,29 @@ class Bottleneck(NormalModel):
         # A column that never moved has taught its weights nothing, so it must reach no other sensor.
         judged[~self.standardiser_.varies_] = NO_BLOCK
         given = torch.where(inputs.amax(0) - inputs.amin(0) > 1e-5, EVERY_BLOCK, NO_BLOCK)
+        into, out_of = self._principal_maps(sensors, blocks, len(given)) if self.bypass else (None, None)
         code = latent.repeat(self.outputs_per_unit)
-        self.encoder_ = BlockNetwork(self.activation).connect([torch.cat([judged, given]), *hidden, code])
+        self.encoder_ = BlockNetwork(self.activation).connect(
+            [torch.cat([judged, given]), *hidden, code], into
+        )
         self.decoder_ = BlockNetwork(self.activation).connect(
-            [torch.cat([latent, given]), *reversed(hidden), judged]
+            [torch.cat([latent, given]), *reversed(hidden), judged], out_of
+        )
+
+    def _principal_maps(self, sensors: Tensor, blocks: list[list[int]], inputs: int) -> tuple[Affine, Affine]:
+        """The best linear encoder and decoder, from each block's principal axes."""
+        variances, axes = [], []
+        for block, size in zip(blocks, self.latent_sizes_, strict=True):
+            variance, axis = principal_axes(sensors[:, block])
+            variances.append(variance[:size])
+            axes.append(sensors.new_zeros(sensors.shape[1], size))
+            axes[-1][block] = axis[:, :size]
+        loadings, mean = torch.cat(axes, dim=1), sensors.mean(0)
+        encoding, decoding, further = self._linear_optimum(torch.cat(variances))
+        into = (loadings * encoding).T
+        return (
+            Affine(pad(into, (0, inputs, 0, len(further))), torch.cat([-into @ mean, further])),
+            Affine(pad(loadings * decoding, (0, inputs)), mean),
         )
 
     def _latent_size(self, sensors: Tensor) -> int:
@@ -138,4 +184,6 @@ def _recipe(rows: int) -> Recipe:
     """About the same number of steps for a short record as for a long one."""
     batch_size = min(max(rows // 16, 64), 1024)
     epochs = min(max(_STEPS * batch_size // rows, 10), 150)
-    return Recipe("adam", {"lr": 0.005}, max_epochs=epochs, batch_size=batch_size, patience=10)
+    return Recipe(
+        "adam", {"lr": 0.005}, max_epochs=epochs, batch_size=batch_size, patience=max(epochs // 2, 10)
+    )

@@ -32,6 +32,7 @@ class VAE(Bottleneck):
         hidden: The widths of the encoder's layers, which the decoder mirrors. None sizes one from the data.
         activation: `elu`, `sigmoid` or `tanh`.
         scaling: `standard` or `minmax`.
+        bypass: Whether a linear path, started at the principal axes, runs beside the layers.
         kl_weight: The pressure. A direction with less variance than half of it is left to the residual.
 
     Example:
@@ -49,9 +50,10 @@ class VAE(Bottleneck):
         hidden: Sequence[int] | None = None,
         activation: str = "elu",
         scaling: Scaling = "standard",
-        kl_weight: float = 1.0,
+        bypass: bool = True,
+        kl_weight: float = 0.1,
     ) -> None:
-        super().__init__(latent, hidden, activation, scaling)
+        super().__init__(latent, hidden, activation, scaling, bypass)
         if type(kl_weight) not in (int, float) or not 0 < kl_weight < torch.inf:
             raise ConfigError(f"model.kl_weight must be a number above 0, not {kl_weight!r}.")
         self.kl_weight = kl_weight
@@ -88,6 +90,12 @@ class VAE(Bottleneck):
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | {"active_units": self.active_units_}
+
+    def _linear_optimum(self, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Probabilistic PCA (Tipping and Bishop), whose noise variance is half the KL weight."""
+        variances = variances.clamp(min=1e-6)
+        signal = (1 - self.kl_weight / 2 / variances).clamp(min=1e-3, max=1 - 1e-6)
+        return (signal / variances).sqrt(), (signal * variances).sqrt(), (-signal).log1p()
 
     def _noise(self, like: Tensor) -> Tensor:
         if self.training:

@@ -1,0 +1,9 @@
+_target_: nbtorch.DistributedVAE
+latent: 0.9  # latent units a block: a count, or as many as PCA needs for this share of the variance
+hidden: null  # the encoder's layer widths for each block, such as [64,32]; null sizes one layer from the data
+activation: elu  # elu, sigmoid or tanh
+scaling: standard  # standard or minmax
+bypass: true  # a linear path beside the layers, started at the principal axes
+kl_weight: 0.1  # the pressure on the latent code; too much leaves its units unused
+blocks: null  # such as {pump:[flow,pressure],tank:[level]}; null finds them from mutual information
+bias: 1.0  # scales the merit that a sensor needs to join a block that is found

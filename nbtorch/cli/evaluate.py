@@ -1,0 +1,74 @@
+"""`nbtorch evaluate`: detection and false alarms on labelled data."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from omegaconf import DictConfig
+
+from nbtorch import checkpoint
+from nbtorch.cli.configuration import plain
+from nbtorch.cli.output import output_folder, say
+from nbtorch.cli.tables import dataset_from, reader_arguments
+from nbtorch.data.dataset import Labelled
+from nbtorch.data.reading.table import load_table
+from nbtorch.errors import ConfigError
+from nbtorch.evaluation import MEAN, OVERALL, evaluate
+from nbtorch.files import write_csv, write_json
+from nbtorch.monitor import Monitor
+
+_SHOWN = {
+    "detection_rate": ("detected %", 100, 2),
+    "false_alarm_rate": ("false %", 100, 2),
+    "delay_rows": ("delay", 1, 1),
+    "event_recall": ("events %", 100, 0),
+    "f1": ("F1", 1, 3),
+    "auroc": ("AUROC", 1, 3),
+    "auprc": ("AUPRC", 1, 3),
+}
+"""The printed columns: title, factor and decimals."""
+
+
+def run(config: DictConfig) -> None:
+    """Evaluate a monitor on a labelled file, or on the test runs of a named data set."""
+    monitor = checkpoint.load_as(Monitor, config.ckpt)
+    with output_folder(config, "evaluate", ["evaluation.csv", "evaluation.json"]) as folder:
+        if dataset := dataset_from(config.data):
+            if not (tests := dataset.tests()):
+                raise ConfigError("This data set has no labelled runs. Use data.path=... data.label=...")
+            summary = evaluate_into(folder, monitor, tests, dataset.averages())
+        else:
+            arguments = reader_arguments(config.data, monitor.columns_)
+            if "label" not in arguments:
+                raise ConfigError("Name the column that marks the faulty rows: data.label=COLUMN.")
+            table = load_table(**arguments)
+            measured = evaluate(monitor, table.frame, table.labels, healthy=plain(config.healthy))
+            summary = _deliver(folder, measured, [])
+        write_json(folder / "evaluation.json", summary)
+
+
+def evaluate_into(
+    folder: Path,
+    monitor: Monitor,
+    tests: Mapping[str, Labelled],
+    averages: Mapping[str, Sequence[str]] | None = None,
+) -> dict[str, Any]:
+    """Write `evaluation.csv`, print its gist, and return the means by name, statistic and metric."""
+    say(f"Evaluating on {len(tests)} test run{'s' * (len(tests) > 1)}.")
+    return _deliver(folder, evaluate(monitor, tests, averages=averages), list(averages or ()))
+
+
+def _deliver(folder: Path, table: pd.DataFrame, averages: list[str]) -> dict[str, Any]:
+    write_csv(folder / "evaluation.csv", table)
+    faults, statistics = (table.index.get_level_values(level) for level in range(2))
+    headlines = [MEAN if MEAN in faults else faults[0], *averages]
+    is_worth_showing = faults.isin(headlines) & (statistics.nunique() > 2)  # A lone statistic is the score.
+    shown = table[(statistics == OVERALL) | is_worth_showing]
+    columns = {
+        title: (factor * shown[name]).map(f"{{:.{decimals}f}}".format).replace("nan", "-")
+        for name, (title, factor, decimals) in _SHOWN.items()
+    }
+    print(pd.DataFrame(columns).reset_index().to_string(index=False))
+    print("detected, false: faulty and healthy rows above the limit. delay: rows to the first alarm.")
+    return {name: table.xs(name).to_dict("index") for name in headlines}
