@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from nbtorch.detection.recursion import path
+from nbtorch.detection.recursion import path, signal_of
 from nbtorch.models.base import Explanation
 
 _RATE = 0.1
-_ABNORMAL, _RAISED = 10.0, 4.0  # In robust deviations: what makes a period, and where it ends.
+_ABNORMAL, _RAISED = 15.0, 5.0  # In robust deviations: what makes a period, and where it ends.
 _LEAST_DEVIATION = 0.02
 _MOST_PERIODS = 50
 
@@ -24,7 +24,7 @@ def abnormal_periods(explained: list[Explanation], sensors: list[str]) -> list[l
     rows = np.concatenate([e.extras["first_row"] + np.arange(len(e.residual)) for e in explained])
     height, culprit = np.zeros(len(rows)), np.zeros(len(rows), dtype=int)
     for view in residual.unbind(1):
-        for signal in (view, view.abs()):
+        for signal in (view, signal_of(view, "variance")):
             smooth = path(signal, 1 - _RATE, _RATE, 0.0, -np.inf, 1)
             sample = smooth[:: len(smooth) // 3000 + 1]
             middle = sample.nanmedian(0).values

@@ -56,8 +56,8 @@ class CrossValidated(Limit):
             held_out = _values(statistics, _between(explained, start, stop))
             self.checks_.append({"reference": _values(statistics, others), "held_out": held_out})
 
-    def refer_to(self, observer: Observer, healthy: Healthy) -> None:
-        super().refer_to(observer, healthy)
+    def keep(self, values: dict[str, Tensor]) -> None:
+        super().keep(values)
         self.checks_ = [
             {
                 "reference": {name: torch.cat([v[:start], v[stop:]]) for name, v in self.reference_.items()},

@@ -96,9 +96,10 @@ class TwoViews(NormalModel):
         smoothed = 2 + len(self.history_.rates)
         cross_sizes = sorted({1, 3, smoothed})
         cross = cross_view(moments, cross_sizes)
-        wanders = self._wanders(record, cross) & self.wandering
-        if wanders.any():
-            moments = _with_free_levels(moments, wanders)
+        wanders = torch.zeros(sensors, dtype=torch.bool)
+        # Two wandering sensors can explain each other by chance, until one of them is set free.
+        while self.wandering and (more := self._wanders(record, cross) & ~wanders).any():
+            moments, wanders = _with_free_levels(moments, more), wanders | more
             cross = cross_view(moments, cross_sizes)
         lags = [lag for lag in (*_LAGS, self.history_.lags) if lag <= self.history_.lags]
         temporal = temporal_view(moments, sorted({1, 2, *(smoothed - 2 + lag for lag in lags)}))
