@@ -110,7 +110,7 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _feedback(regressors: Regressors) -> np.ndarray:
-    """A row for each regressor that depends on an earlier y: its position, lag, output and coupling column."""
+    """For each regressor that depends on an earlier y: its position, lag, output and coupling column."""
     m, outputs = regressors.n_outputs, list(regressors.output)
     rows = [
         (position, lag, outputs.index(name), outputs.index(name) + m * (role == "error"))

@@ -133,7 +133,7 @@ class DynamicModel(NormalModel, Predictor):
             self.spread_ = _deviation(targets - self.approximator_(vectors).clamp(*self.limits_))
 
     def regression(self, healthy: Healthy) -> tuple[Tensor, Tensor]:
-        """The standardised regressors [N, n] that the fitted model meets in a record, and the targets [N, m]."""
+        """The standardised regressors [N, n] that the model meets in a record, and the targets [N, m]."""
         return (
             self._record(healthy).completed(self.recurrence, simulate=self.simulates, fill=False).regression()
         )
@@ -223,9 +223,16 @@ class DynamicModel(NormalModel, Predictor):
             seed = int(torch.randint(2**31, ()))
             brief = training.clone(max_epochs=epochs, restarts=0, seed=seed, log_dir=None, resume_dir=None)
             function.fit(*examples, brief)
+            if not runs_free and self._error(batches[0]) > 1.1 * self.gain_.pow(-2).sum():
+                # Worse than a linear model, once it meets its own errors: start as if there were none.
+                function.fit(
+                    train.with_shuffled_errors().regression(),
+                    validation.with_shuffled_errors().regression(),
+                    brief,
+                )
             # The error of an unstable loop says nothing, so such a start first learns on short stretches.
             for shorter in (4, 16, 64, 256):
-                if (span and shorter >= span) or self._is_stable(batches[0]):
+                if (span and shorter >= span) or self._error(batches[0]) < 4 * len(self.gain_):
                     break
                 brief.run(self, train.segments(shorter, runs_free), validation.segments(shorter, runs_free))
 
@@ -242,9 +249,8 @@ class DynamicModel(NormalModel, Predictor):
         return LinearNoise(function, n_errors) if n_errors < len(self.regressors_.terms) else Linear()
 
     @torch.no_grad()
-    def _is_stable(self, batch: Batch) -> bool:
-        """Whether the loop errs by no more than a few times the outputs' own variance."""
-        return bool(self.loss(batch) < 4 * self.regressors_.n_outputs)
+    def _error(self, batch: Batch) -> float:
+        return float(self.loss(batch))
 
     def _lags(self, healthy: Healthy, reach: int, instant: Sequence[str] = ()) -> dict[str, Lags]:
         if "output" not in self.roles and not healthy.inputs:

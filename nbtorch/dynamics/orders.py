@@ -41,7 +41,8 @@ def choose_lags(
     lags["input"] |= {name: [0] for name in instant}
     open_names = {role: names[role] for role in names if given[role] is None and names[role]}
     if open_names:
-        sample = _Sample(healthy, reach)
+        signals = sum(map(len, open_names.values()))
+        sample = _Sample(healthy, min(reach, _MOST_CANDIDATES // signals))
         _choose_orders(sample, lags, open_names)
         _add_far_lags(sample, lags, open_names)
     return lags
@@ -54,7 +55,7 @@ class _Sample:
         self.names, self.outputs = healthy.sensors + healthy.inputs, healthy.sensors
         lengths = torch.tensor([len(run) for run in healthy.runs])
         typical = int(lengths.repeat_interleave(lengths).median())
-        self.reach = max(1, min(reach, typical // 5, _MOST_CANDIDATES // len(self.names)))
+        self.reach = max(1, min(reach, typical // 5))
         values = Scaler().fit(healthy.rows())(healthy.rows())
         has_past = torch.cat([torch.arange(len(run)) >= self.reach for run in healthy.runs])
         rows = (has_past & values[:, : len(self.outputs)].isfinite().any(1)).nonzero()[:, 0]

@@ -63,6 +63,11 @@ class Record:
         table[self.regressors.memory :, -self.regressors.n_outputs :] = errors.nan_to_num()
         return replace(self, table=table)
 
+    def with_shuffled_errors(self) -> Self:
+        """The record with errors of the same size that tell nothing."""
+        errors = self.table[self.regressors.memory :, -self.regressors.n_outputs :]
+        return self.with_error_channels(errors[torch.randperm(len(errors))])
+
     def linear_errors(self) -> Tensor:
         """[T, m] the residuals of a linear model with a few more lags: a first guess at the errors."""
         own, memory = self.regressors, self.regressors.memory

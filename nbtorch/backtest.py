@@ -1,0 +1,197 @@
+"""What `Forecaster.backtest` returns: forecasts from a rolling origin, beside what happened."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from nbtorch.errors import DataError, warn
+from nbtorch.forecasting.ensemble import Ensemble, last_known
+from nbtorch.metrics.forecast import score_forecast
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_METHODS = ("forecast", "naive", "seasonal_naive")
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest:
+    """Forecasts of rows that were then observed.
+
+    Attributes:
+        forecasts: A row for each `origin` (the last row known), `step` and `target`, with `time`, `observed`,
+            `forecast`, `lower`, `upper`, `diverged`, and the baselines `naive` and `seasonal_naive`.
+        paths: A row for each `time` and `target`, with `observed`, the `one_step` prediction, the `free_run`
+            simulation from the first origin, and whether that has `diverged`.
+        coverage: What the intervals promised.
+    """
+
+    forecasts: pd.DataFrame
+    paths: pd.DataFrame
+    coverage: float
+
+    @classmethod
+    def of(
+        cls,
+        ensemble: Ensemble,
+        runs: list[tuple[Any, pd.Index, Tensor, int]],
+        targets: list[str],
+        horizon: int,
+        every: int,
+        season: int | None,
+        coverage: float,
+    ) -> Self:
+        """Test on runs, each given by its name, index, rows, and the first row to forecast."""
+        forecasts, paths = [], []
+        for name, index, run, first in runs:
+            if first + horizon <= len(run):
+                origins = torch.arange(first, len(run) - horizon + 1, every)
+                rows = origins[:, None].numpy() + np.arange(horizon)
+                leading = {
+                    "origin": index[np.repeat(origins.numpy() - 1, horizon)],
+                    "step": (rows - rows[:, :1] + 1).ravel(),
+                }
+                fields = _from_origins(ensemble, run, origins, horizon, season, coverage)
+                forecasts.append(_long(name, leading | {"time": index[rows.ravel()]}, targets, fields))
+                paths.append(_long(name, {"time": index[first:]}, targets, _paths(ensemble, run, first)))
+        if not forecasts:
+            raise DataError(
+                f"No run has {horizon} rows to forecast after {runs[0][3]} rows of history. "
+                "Give a longer record, an earlier start or a shorter horizon."
+            )
+        result = cls(pd.concat(forecasts, ignore_index=True), pd.concat(paths, ignore_index=True), coverage)
+        if result.forecasts[["observed", "forecast"]].isna().any(axis=1).all():
+            raise DataError("No forecast could be checked: too many targets or inputs are missing.")
+        if result.forecasts["diverged"].any():
+            warn("Some forecasts diverged. The column `diverged` marks them, and the metrics include them.")
+        return result
+
+    @cached_property
+    def metrics(self) -> pd.DataFrame:
+        """`mae`, `rmse`, `mape` (%) and `coverage` by target and method.
+
+        The forecast and its baselines are scored on the same points. `one_step` and `free_run` follow.
+        """
+        rows = {}
+        for target, own in self._comparable.groupby("target", sort=False):
+            rows |= {(target, method): _errors(own, method) for method in _METHODS if method in own}
+            path = self.paths[self.paths["target"] == target]
+            rows |= {(target, method): _errors(path, method) for method in ("one_step", "free_run")}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["target", "method"])
+
+    @cached_property
+    def by_step(self) -> pd.DataFrame:
+        """The RMSE of the forecast and its baselines, and the `coverage`, by target and step."""
+        table = self._comparable
+        groups = [table["target"], table["step"]]
+        methods = [method for method in _METHODS if method in table]
+        rmse = (
+            table[methods].sub(table["observed"], axis=0).pow(2).groupby(groups, sort=False).mean().pow(0.5)
+        )
+        return rmse.assign(coverage=_covered(table).groupby(groups, sort=False).mean()).sort_index(
+            level="step", sort_remaining=False
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """The metrics as plain values, with the number of forecasts and of those that diverged."""
+        first = self.forecasts[self.forecasts["target"] == self.forecasts["target"].iloc[0]]
+        last_steps = first[first["step"] == first["step"].max()]
+        return {
+            "origins": len(last_steps),
+            "horizon": int(first["step"].max()),
+            "promised_coverage": self.coverage,
+            "diverged_forecasts": int(last_steps["diverged"].sum()),
+            "free_run_diverged": bool(self.paths["diverged"].any()),
+            "metrics": {
+                target: {method: row.dropna().to_dict() for method, row in own.droplevel(0).iterrows()}
+                for target, own in self.metrics.groupby("target", sort=False)
+            },
+        }
+
+    def plot(self, target: str | None = None) -> "Figure":
+        """The latest forecasts, the error and coverage by step, and the free run, of one target."""
+        from nbtorch.report.forecast import backtest_chart
+
+        return backtest_chart(self.forecasts, self.paths, self.by_step, self.coverage, target)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file that opens offline."""
+        from nbtorch.report.forecast import write_backtest_report
+
+        summary = self.summary()
+        write_backtest_report(path, summary, {target: self.plot(target) for target in summary["metrics"]})
+
+    def __repr__(self) -> str:
+        summary = self.summary()
+        return f"Backtest({summary['origins']} forecasts of {summary['horizon']} steps)\n{self.metrics.to_string()}"
+
+    @cached_property
+    def _comparable(self) -> pd.DataFrame:
+        table = self.forecasts.dropna(axis=1, how="all")
+        return table.dropna(subset=["observed", *(method for method in _METHODS if method in table)])
+
+
+def _from_origins(
+    ensemble: Ensemble, run: Tensor, origins: Tensor, horizon: int, season: int | None, coverage: float
+) -> dict[str, np.ndarray]:
+    forecast, rows = ensemble.look_ahead(run, origins, horizon)
+    m = forecast.shape[-1]
+    lower, upper = ensemble.interval(forecast, rows, coverage)
+    seasonal = np.full_like(forecast, np.nan)
+    if season is not None:
+        earlier = origins[:, None].numpy() - season + np.arange(horizon) % season
+        seasonal = np.where(earlier[..., None] >= 0, run[:, :m].numpy()[earlier.clip(min=0)], np.nan)
+    return {
+        "observed": rows[..., :m],
+        "forecast": forecast,
+        "lower": lower,
+        "upper": upper,
+        "naive": np.broadcast_to(last_known(run, origins, m)[:, None], forecast.shape),
+        "seasonal_naive": seasonal,
+        "diverged": np.broadcast_to(ensemble.diverged(forecast, run)[..., None], forecast.shape),
+    }
+
+
+def _paths(ensemble: Ensemble, run: Tensor, first: int) -> dict[str, np.ndarray]:
+    free_run = ensemble.look_ahead(run, torch.tensor([first]), len(run) - first)[0][0]
+    return {
+        "observed": run[first:, : free_run.shape[-1]].numpy(),
+        "one_step": ensemble.look_ahead(run, torch.arange(first, len(run)), 1)[0][:, 0],
+        "free_run": free_run,
+        "diverged": np.broadcast_to(ensemble.diverged(free_run, run)[:, None], free_run.shape),
+    }
+
+
+def _long(
+    run: Any, leading: dict[str, Any], targets: list[str], fields: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    """One target after another, from fields [..., m]."""
+    leading = leading if run is None else {"run": run} | leading
+    return pd.concat(
+        pd.DataFrame(
+            leading | {"target": target} | {name: values[..., j].ravel() for name, values in fields.items()}
+        )
+        for j, target in enumerate(targets)
+    )
+
+
+def _covered(table: pd.DataFrame) -> pd.Series:
+    return table["observed"].between(table["lower"], table["upper"])
+
+
+def _errors(table: pd.DataFrame, method: str) -> dict[str, float]:
+    scores = score_forecast(table[method], table["observed"])
+    # A percentage of a value that reaches zero means nothing.
+    has_one_sign = table["observed"].min() > 0 or table["observed"].max() < 0
+    return {
+        "mae": scores["mae"],
+        "rmse": scores["rmse"],
+        "mape": 100 * (table[method] / table["observed"] - 1).abs().mean() if has_one_sign else np.nan,
+        "coverage": _covered(table).mean() if method == "forecast" else np.nan,
+    }

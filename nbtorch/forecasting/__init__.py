@@ -1,0 +1,1 @@
+"""What turns a predictor into a forecaster: a regular clock, the calendar, folds and intervals."""

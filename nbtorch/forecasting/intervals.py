@@ -1,0 +1,103 @@
+"""Prediction intervals from the errors that forecasts made on held-out rows.
+
+An error is divided by a spread that follows the conditions c of the row forecast, such as the hour or the
+level, and the quantiles q of what is left are kept for each step ahead:
+
+    interval = forecast + q[step] exp(beta' c)
+
+The spread is a gamma regression of the absolute errors, shrunk towards a constant when there are few.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from nbtorch.errors import DataError, warn
+from nbtorch.parts import Part
+
+_LEVELS = np.concatenate([[0.0005, 0.001, 0.0025], np.linspace(0.005, 0.995, 199), [0.9975, 0.999, 0.9995]])
+_FEWEST_ERRORS = 5
+_MOST_POINTS = 50_000
+_PRIOR_ERRORS = 100
+_PASSES = 12
+
+
+class Intervals(Part):
+    """Quantiles of the error for each step ahead and target.
+
+    Attributes:
+        quantiles_: [levels, steps, m]
+        coefficients_: beta [c, m], on standardised conditions.
+    """
+
+    quantiles_: np.ndarray
+    coefficients_: np.ndarray
+    centre_: np.ndarray
+    scale_: np.ndarray
+    log_spread_range_: np.ndarray
+
+    def fit(self, errors: np.ndarray, conditions: np.ndarray, independent: float) -> Self:
+        """Learn from held-out forecasts.
+
+        Args:
+            errors: [B, steps, m] observed less forecast; NaN where either is missing.
+            conditions: [B, steps, c] of the rows forecast.
+            independent: About how many of the errors do not overlap in time.
+        """
+        steps = int(np.cumprod((np.isfinite(errors).sum(0) >= _FEWEST_ERRORS).all(1)).sum())
+        if not steps:
+            raise DataError(
+                "Too few held-out rows are complete to set intervals on. Train on a longer record."
+            )
+        errors, conditions = errors[:, :steps], conditions[:, :steps]
+        sizes = np.abs(errors) / (np.nanmean(np.abs(errors), 0) + 1e-300)
+        usable = np.isfinite(sizes).any(-1) & np.isfinite(conditions).all(-1)
+        chosen = np.random.default_rng(0).permutation(np.flatnonzero(usable))[:_MOST_POINTS]
+        sample = conditions.reshape(-1, conditions.shape[-1])[chosen]
+        self.centre_, self.scale_ = (
+            sample.mean(0),
+            np.where(np.ptp(sample, axis=0) > 0, sample.std(0), np.inf),
+        )
+        sample = (sample - self.centre_) / self.scale_
+        sizes = np.nan_to_num(sizes.reshape(-1, sizes.shape[-1])[chosen], nan=1.0).clip(max=10)
+        self.coefficients_ = _gamma_regression(sample, sizes, _PRIOR_ERRORS / max(independent, 1))
+        self.log_spread_range_ = np.quantile(sample @ self.coefficients_, [0, 1], axis=0)
+        # Weibull's positions, k / (n + 1), are those at which a new error is covered as promised.
+        self.quantiles_ = np.nanquantile(errors / self._spread(conditions), _LEVELS, axis=0, method="weibull")
+        return self
+
+    def __call__(
+        self, forecast: np.ndarray, conditions: np.ndarray, coverage: float
+    ) -> tuple[np.ndarray, ...]:
+        """The lower and upper edges for `forecast` [..., steps, m]."""
+        steps, calibrated = np.arange(1, forecast.shape[-2] + 1), self.quantiles_.shape[1]
+        if len(steps) > calibrated:
+            warn(
+                f"Intervals were calibrated up to step {calibrated}; later ones only widen like a random "
+                f"walk's. Train with horizon={len(steps)} to calibrate them."
+            )
+        widening = np.sqrt(np.maximum(steps / calibrated, 1))[:, None] * self._spread(conditions)
+        below, above = (
+            self._quantile((1 + side * coverage) / 2)[steps.clip(max=calibrated) - 1] for side in (-1, 1)
+        )
+        return forecast + below.clip(max=0) * widening, forecast + above.clip(min=0) * widening
+
+    def _quantile(self, level: float) -> np.ndarray:
+        place = float(np.interp(level, _LEVELS, np.arange(len(_LEVELS))))
+        below = min(int(place), len(_LEVELS) - 2)
+        return (below + 1 - place) * self.quantiles_[below] + (place - below) * self.quantiles_[below + 1]
+
+    def _spread(self, conditions: np.ndarray) -> np.ndarray:
+        log_spread = np.nan_to_num((conditions - self.centre_) / self.scale_) @ self.coefficients_
+        return np.exp(log_spread.clip(*self.log_spread_range_))
+
+
+def _gamma_regression(features: np.ndarray, sizes: np.ndarray, ridge: float) -> np.ndarray:
+    """Fisher scoring with a logarithmic link, whose curvature is the same at every pass."""
+    curvature = features.T @ features / len(features) + ridge * np.eye(features.shape[1])
+    coefficients = np.zeros((features.shape[1], sizes.shape[1]))
+    for _ in range(_PASSES):
+        ratios = sizes / np.exp(features @ coefficients)
+        slope = features.T @ (ratios / (ratios.mean(0) + 1e-300) - 1) / len(features) - ridge * coefficients
+        coefficients += 0.7 * np.linalg.solve(curvature, slope)
+    return coefficients

@@ -1,0 +1,171 @@
+"""Tables on the target's own clock: one row a step, with slower inputs interpolated onto it."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from nbtorch.data.columns import numeric_values
+from nbtorch.data.runs import Clock, time_index
+from nbtorch.errors import ConfigError, DataError
+from nbtorch.parts import Part
+
+LONGEST_GAP = 1000
+"""Steps. A shorter gap becomes missing rows, so that seasonal lags reach across it; a longer one ends a run."""
+
+_DAY = 86400
+_SHORT_GAP = 4
+
+
+class Aligned(NamedTuple):
+    """A run on the clock.
+
+    Attributes:
+        index: [T] its steps.
+        values: [T, targets + inputs]
+        positions: Where each row of the original table lies among the steps, as a fraction.
+    """
+
+    index: pd.Index  # type: ignore[assignment]
+    values: np.ndarray
+    positions: np.ndarray
+
+    def step_at(self, start: int | str | pd.Timestamp, timezone: str | None) -> int:
+        """The first step from a row of the original table (negative counts from the end), or from a time."""
+        if isinstance(start, int | np.integer):
+            later = self.positions[start:]
+            return math.ceil(later[0]) if len(later) else len(self.index)
+        if not isinstance(self.index, pd.DatetimeIndex):
+            raise ConfigError(f"These data have no times, so start must be a row number, not {start!r}.")
+        try:
+            time = pd.Timestamp(start)
+            if time.tz is None and self.index.tz is not None:
+                time = time.tz_localize(timezone or self.index.tz)
+            return int((self.index < time).sum())
+        except (TypeError, ValueError) as error:
+            raise ConfigError(
+                f"start must be a row number or a time like {self.index[0]}, not {start!r}."
+            ) from error
+
+
+class Timeline(Part):
+    """Learns how often the targets are read, and lays tables out at that pace.
+
+    Attributes:
+        period_: Seconds between readings; None if there were no times.
+        frequency_: A pandas frequency, where steps follow the calendar: months, or working days.
+    """
+
+    period_: float | None
+    frequency_: str | None
+
+    def __init__(self, targets: list[str], inputs: list[str]) -> None:
+        self.targets, self.inputs = targets, inputs
+
+    def fit(self, frame: pd.DataFrame) -> Self:
+        """Measure the clock on the rows that have a target."""
+        index = self._read(frame)
+        self.period_, self.frequency_ = Clock.of(index).period, None
+        times = time_index(index)
+        if times is not None and self.period_ and self.period_ >= _DAY:
+            pieces = [times, times[:4], times[-4:]] if self.period_ >= 28 * _DAY else [times, times[:30]]
+            found = (pd.infer_freq(piece) for piece in pieces if len(piece) >= 3)
+            self.frequency_ = next(filter(None, found), "D" if self.period_ == _DAY else None)
+        return self
+
+    def times(self, frame: pd.DataFrame) -> pd.DatetimeIndex | None:
+        """A table's times, if it has any and the training data had too."""
+        return time_index(frame.index) if self.period_ else None
+
+    def runs(self, frame: pd.DataFrame) -> Iterator[tuple[Any, pd.DataFrame]]:
+        """Each run's name, if it has one, and its rows. Raises a `DataError` at another sampling period."""
+        Clock(self.period_).check(self._read(frame))
+        is_named = isinstance(frame.index, pd.MultiIndex)
+        for rows in Clock(self.period_, self.period_ and LONGEST_GAP * self.period_).runs(frame.index):
+            run = frame.iloc[rows]
+            yield run.index[0][0] if is_named else None, run.set_axis(run.index.get_level_values(-1))
+
+    def align(self, run: pd.DataFrame, beyond: int = 0) -> Aligned:
+        """One run on the clock, up to its last row and `beyond` steps further."""
+        given, m = numeric_values(run, self.targets + self.inputs), len(self.targets)
+        is_read = ~np.isnan(given[:, :m]).all(1)
+        times = self.times(run)
+        if times is None:
+            index, positions = _continued(run.index, beyond), np.arange(len(run), dtype=float)
+        else:
+            grid = self._grid(times, times[is_read][-1] if is_read.any() else times[0], beyond)
+            positions = np.interp(_seconds(times, grid[0]), _seconds(grid, grid[0]), np.arange(len(grid)))
+            positions = np.where(is_read, positions.round(), positions.round(6))
+            first, last = math.ceil(positions.min()), math.floor(positions.max())
+            index, positions = grid[first : last + 1 + beyond], positions - first
+        values = np.full((len(index), given.shape[1]), np.nan)
+        values[positions[is_read].astype(int), :m] = given[is_read, :m]
+        for column in range(m, given.shape[1]):
+            values[:, column] = _interpolated(positions, given[:, column], len(index))
+        return Aligned(index, values, positions)
+
+    def steps(self, time: pd.Timestamp, count: int) -> pd.DatetimeIndex:
+        """The `count` steps after `time`, or before it if `count` is negative, in time order."""
+        step = self.frequency_ or pd.Timedelta(seconds=self.period_ or 0)
+        end = {"start" if count > 0 else "end": time}
+        steps = pd.date_range(**end, periods=abs(count) + 1, freq=step, unit="ns")
+        return steps[steps > time][:count] if count > 0 else steps[steps < time][count:]
+
+    def _grid(self, times: pd.DatetimeIndex, anchor: pd.Timestamp, beyond: int) -> pd.DatetimeIndex:
+        """Steps that pass through `anchor` and reach past both ends of `times`."""
+        assert self.period_
+        spare = 1.2 if self.frequency_ else 1  # Months differ in length.
+        before, after = (
+            math.ceil(spare * abs((end - anchor).total_seconds()) / self.period_) + 1
+            for end in times[[0, -1]]
+        )
+        middle = pd.DatetimeIndex([anchor]).as_unit("ns")
+        grid = (
+            self.steps(anchor, -before)
+            .append([middle, self.steps(anchor, after + beyond)])
+            .rename(times.name)
+        )
+        in_callers_unit = grid.as_unit(times.unit)
+        return in_callers_unit if (in_callers_unit == grid).all() else grid
+
+    def _read(self, frame: pd.DataFrame) -> pd.Index:
+        is_read = ~np.isnan(numeric_values(frame, self.targets)).all(1)
+        if not is_read.any():
+            raise DataError(f"The data hold no value of {self.targets[0]!r}.")
+        return frame.index[is_read]
+
+
+def _seconds(times: pd.DatetimeIndex, since: pd.Timestamp) -> np.ndarray:
+    return np.asarray((times - since) / pd.Timedelta(seconds=1))
+
+
+def _continued(index: pd.Index, count: int) -> pd.Index:
+    """An index without a clock, and `count` more labels: at its last pace if it has one, else row numbers."""
+    if not count:
+        return index
+    if index.dtype.kind not in "iufM":
+        return pd.RangeIndex(len(index) + count)
+    step = index[-1] - index[-2] if len(index) > 1 else 1
+    return index.append(pd.Index([index[-1] + step * k for k in range(1, count + 1)], name=index.name))
+
+
+def _interpolated(positions: np.ndarray, readings: np.ndarray, count: int) -> np.ndarray:
+    """Readings at steps 0 to `count`, missing in a gap that is long beside the gaps around it.
+
+    A flag, which is only ever 0 or 1, holds its value instead. So does the last reading, until the next is due.
+    """
+    known = ~np.isnan(readings)
+    at, first = np.unique(positions[known], return_index=True)
+    readings, steps = readings[known][first], np.arange(count)
+    if not len(at):
+        return np.full(count, np.nan)
+    gaps = np.diff(at) if len(at) > 1 else np.ones(1)
+    usual = pd.Series(gaps).rolling(5, center=True, min_periods=1).median().to_numpy()
+    bridged = np.where(gaps <= np.maximum(2.5 * usual, _SHORT_GAP), gaps, 0)
+    lasts = np.append(bridged[: len(at) - 1], usual[-1])
+    before = (np.searchsorted(at, steps, side="right") - 1).clip(min=0)
+    age = steps - at[before]
+    values = readings[before] if np.isin(readings, (0, 1)).all() else np.interp(steps, at, readings)
+    return np.where((age == 0) | ((age > 0) & (age < lasts[before])), values, np.nan)
