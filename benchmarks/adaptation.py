@@ -1,0 +1,97 @@
+"""Adaptation on simulated plants, and the selection tree's memory.
+
+Run as `python -m benchmarks.adaptation`.
+"""
+
+import gc
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from nbtorch import Monitor, NbtorchWarning
+from nbtorch.adaptation.adaptation import Adaptation
+from nbtorch.data.selection import SelectionTree
+from nbtorch.data.simulators import condenser
+
+ROLES = {"target": "vacuum", "inputs": ["load", "water_temperature"]}
+CASES = {
+    "healthy": None,
+    "cold water": "cold_water",
+    "leak": "leak",
+    "leak in cold water": ["leak", "cold_water"],
+    "trip": "trip",
+}
+
+
+def verdicts(monitor: Monitor, event: str | list[str] | None, seed: int, days: int = 8) -> pd.Series:
+    """The share of each state in fresh days, from two hours after an event has begun."""
+    states = monitor.detect(condenser(days, seed, event, during=(0.0, 1.0))).scores["state"].iloc[120:]
+    return states.value_counts(normalize=True).reindex(["normal", "unknown", "fault"], fill_value=0.0)
+
+
+def adapt_to_cold_water(model: str, seed: int) -> tuple[Monitor, Monitor]:
+    """Train on eight days; log four more, the last three of them cold; approve the cold period; refit."""
+    normal = condenser(8, seed)
+    monitor = Monitor(model, **ROLES).fit(normal)
+    adaptation = Adaptation().start(monitor, normal)
+    adaptation.log(condenser(4, seed + 100, "cold_water", during=(0.25, 1.0), start="2025-06-10"))
+    return monitor, adaptation.approve(adaptation.pending["rows"].idxmax()).refit()[0]
+
+
+def cold_water(seeds: range = range(3)) -> None:
+    print("| Monitor | Fresh data | Before: normal / unknown / fault, % | After |\n|---|---|---|---|")
+    for model in ("normal_behaviour", "default"):
+        pairs = [adapt_to_cold_water(model, seed) for seed in seeds]
+        for name, event in CASES.items():
+            shares = [
+                np.mean([verdicts(pair[when], event, 200 + seed) for seed, pair in enumerate(pairs)], axis=0)
+                for when in (0, 1)
+            ]
+            cells = [" / ".join(f"{100 * share:.1f}" for share in row) for row in shares]
+            print(f"| {model} | {name} | {' | '.join(cells)} |")
+
+
+def generations(drift: float, refits: int = 6) -> None:
+    """Refit every four days, unattended, while the vacuum creeps by `drift` mbar a refit."""
+    normal = condenser(8, 0)
+    adaptation = Adaptation(capacity=24_000).start(Monitor(**ROLES).fit(normal), normal)
+    print(
+        f"\n| Refit, {drift} mbar each | Exceeds, % | Unknown, % | Shift found | Warned |\n|---|---|---|---|---|"
+    )
+    for refit in range(refits + 1):
+        moved = ["", ""]
+        if refit:
+            days = condenser(4, 100 + refit, start=str(normal.index[-1] + pd.Timedelta(days=4 * refit)))
+            days["vacuum"] += drift * refit
+            change = adaptation.log(days).refit()[1]
+            moved = [f"{change.drift['shift'].iloc[0]:.2f}", "yes" if change.drift_warning() else "no"]
+        fresh = condenser(60, 200)
+        fresh["vacuum"] += drift * refit
+        scores = adaptation.monitor_.detect(fresh).scores
+        shares = [f"{100 * rows.mean():.2f}" for rows in (scores["exceeds"], scores["state"] == "unknown")]
+        print(f"| {refit} | {' | '.join(shares + moved)} |")
+
+
+def tree_memory() -> None:
+    print("\n| Samples offered | Kept | Memory blocks held |\n|---|---|---|")
+    random = np.random.default_rng(0)
+    tree = SelectionTree(400, [-4, -4, -4], [4, 4, 4], ageing=1e-6)
+    tree.add(random.normal(size=(1, 3)))
+    gc.collect()
+    before = sys.getallocatedblocks()
+    for total in (10_000, 100_000, 1_000_000):
+        while tree.seen < total:
+            tree.add(random.normal(size=(min(10_000, total - tree.seen), 3)))
+        gc.collect()
+        print(f"| {total:,} | {len(tree)} | {sys.getallocatedblocks() - before:,} |")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", NbtorchWarning)
+    tree_memory()
+    print()
+    cold_water()
+    generations(drift=0.0)
+    generations(drift=0.15)

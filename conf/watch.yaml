@@ -1,0 +1,8 @@
+defaults:
+  - _self_
+  - data: file
+
+ckpt: ???  # the trained monitor or plant; it scores the text file in data.path, or else standard input
+out: null  # a folder for scores.jsonl and a bookmark, from which a restart goes on; null keeps nothing
+follow: true  # whether to wait for more at the end of the file
+poll: 0.5  # seconds between looks for more
