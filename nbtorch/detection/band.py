@@ -18,7 +18,8 @@ from nbtorch.parts import State
 class Band(Statistic):
     """How many deviations the worst sensor lies from any model's prediction.
 
-    It adds `prediction`, `lower` and `upper` to the scores; of several sensors, `<sensor>_prediction` and so on.
+    It adds `prediction`, `lower` and `upper` to the scores. With several sensors, each
+    name begins with the sensor's: `flow_prediction`.
     """
 
     kind = "band"

@@ -1,6 +1,7 @@
 """How wide a normal band is: as published, or as held-out data say."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -12,13 +13,13 @@ from nbtorch.data.healthy import Healthy
 from nbtorch.detection.calibration import CrossValidated
 from nbtorch.detection.limits import Limit
 from nbtorch.detection.observer import Observer
-from nbtorch.errors import ConfigError, check_count
+from nbtorch.errors import ConfigError, DataError, check_count
 from nbtorch.optim.checks import check_positive
 from nbtorch.training.training import Training
 
-_BLOCKS_A_FOLD = 4
+_LONG_STRETCHES, _SHORT_STRETCHES = 4, 40
 _ENOUGH_ROWS = 50_000
-_LEAST_KNOWN_SHARE = 0.2
+_USUAL_KNOWN_SHARE, _LEAST_KNOWN_SHARE = 0.7, 0.2
 
 
 class Deviations(Limit):
@@ -36,9 +37,7 @@ class Deviations(Limit):
 
     def fit(self, observer: Observer, healthy: Healthy, training: Training) -> None:
         if [statistic.name for statistic in observer.statistics] != ["band"]:
-            raise ConfigError(
-                "A limit in deviations suits the band alone. Set statistics=band, or another limit."
-            )
+            raise ConfigError("A limit in deviations suits the band alone. Set statistics=band.")
         super().fit(observer, healthy, training)
 
     def threshold(self, values: Tensor, rate: float) -> float:
@@ -49,7 +48,7 @@ class Deviations(Limit):
         return {
             "method": self.kind,
             "nominal_rate": nominal,
-            "message": f"The band is fixed at {self.multiple:g} deviations, whatever false_alarm_rate asks for; "
+            "message": f"The band is fixed at {self.multiple:g} deviations, whatever rate is asked for; "
             f"{100 * nominal:.3g} % of rows with Gaussian errors fall outside it.",
         }
 
@@ -72,37 +71,47 @@ class OutOfFold(CrossValidated):
 
     def fit(self, observer: Observer, healthy: Healthy, training: Training) -> None:
         observer.fit(healthy, training)
-        count = self.folds * _BLOCKS_A_FOLD
-        blocks = list(pairwise(len(healthy) * edge // count for edge in range(count + 1)))
-        values = {
-            name: torch.full_like(column, torch.nan) for name, column in observer.values(healthy).items()
-        }
-        known = torch.zeros(len(healthy), dtype=torch.bool)
-        for fold in range(min(self.folds, math.ceil(_ENOUGH_ROWS * self.folds / len(healthy)))):
-            held_out = blocks[self.folds - 1 - fold :: self.folds]
-            edges = [0, *(edge for block in held_out for edge in block), len(healthy)]
-            kept = [
-                run
-                for span in zip(edges[::2], edges[1::2], strict=True)
-                for run in healthy.between(*span).runs
-            ]
-            fitted = observer.clone().fit(replace(healthy, runs=kept), training)
-            own, own_known = fitted.values(healthy), _known(fitted, healthy)
-            for rows in (slice(*block) for block in held_out):
-                known[rows] = own_known[rows]
-                for name in values.keys() & own.keys():
-                    values[name][rows] = own[name][rows]
+        values, known = self._out_of_fold(observer, healthy, training, _LONG_STRETCHES)
+        if _share(known, values) < _USUAL_KNOWN_SHARE:
+            # The record seldom returns to a condition, so a long stretch takes its conditions with it.
+            with suppress(DataError):  # Short stretches may leave no room for the model's lags.
+                values, known = self._out_of_fold(observer, healthy, training, _SHORT_STRETCHES)
         self._keep_known(values, known)
 
     def refer_to(self, observer: Observer, healthy: Healthy) -> None:
         self._keep_known(observer.values(healthy), _known(observer, healthy))
 
+    def _out_of_fold(
+        self, observer: Observer, healthy: Healthy, training: Training, stretches: int
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        """Each row's statistics, and whether it is known, under a fit that left it out."""
+        rows, count = len(healthy), self.folds * stretches
+        spans = list(pairwise(rows * edge // count for edge in range(count + 1)))
+        values: dict[str, Tensor] = {}
+        known = torch.zeros(rows, dtype=torch.bool)
+        for fold in range(min(self.folds, math.ceil(_ENOUGH_ROWS * self.folds / rows))):
+            held_out = torch.zeros_like(known)
+            edges = [0, *(edge for span in spans[self.folds - 1 - fold :: self.folds] for edge in span), rows]
+            for start, stop in zip(edges[1:-1:2], edges[2::2], strict=True):
+                held_out[start:stop] = True
+            kept = [healthy.between(*span) for span in zip(edges[::2], edges[1::2], strict=True)]
+            fitted = observer.clone().fit(
+                replace(healthy, runs=[r for part in kept for r in part.runs]), training
+            )
+            known |= held_out & _known(fitted, healthy)
+            for name, column in fitted.values(healthy).items():
+                values[name] = torch.where(held_out, column, values.get(name, torch.nan))
+        return values, known
+
     def _keep_known(self, values: dict[str, Tensor], known: Tensor) -> None:
-        # In a record that never returns to a condition, the few known rows would be no fair sample.
-        scored = next(iter(values.values())).isfinite()
-        if (known & scored).sum() >= _LEAST_KNOWN_SHARE * scored.sum():
+        if _share(known, values) >= _LEAST_KNOWN_SHARE:  # Fewer would be no fair sample.
             values = {name: column.masked_fill(~known, torch.nan) for name, column in values.items()}
         self.keep(values)
+
+
+def _share(known: Tensor, values: dict[str, Tensor]) -> float:
+    """The share of the scored rows that are known."""
+    return float(known[next(iter(values.values())).isfinite()].double().mean())
 
 
 @torch.no_grad()

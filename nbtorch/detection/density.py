@@ -5,8 +5,8 @@ conditions x, and
 
     known(x) = p(x) >= p_min, a low percentile of p over the training rows
 
-Every monitor with inputs fits one, so the likelihood is maximised by expectation and maximisation, whose steps
-have a closed form, and not by gradient.
+Every monitor with inputs fits one, so the likelihood is maximised by expectation and maximisation, whose
+steps have a closed form, and not by gradient.
 """
 
 import math
