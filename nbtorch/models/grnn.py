@@ -14,10 +14,9 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from nbtorch.errors import ConfigError, check_count
+from nbtorch.errors import ConfigError, check_count, check_positive
 from nbtorch.models.base import Approximator, check_examples
 from nbtorch.models.radial import cluster_sums, nearest_centre, place_centres, squared_distances
-from nbtorch.optim.checks import check_positive
 from nbtorch.training.trainable import Batch
 from nbtorch.training.training import Training
 

@@ -18,7 +18,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from nbtorch.errors import DataError, check_choice, check_count
+from nbtorch.errors import DataError, check_choice, check_count, check_positive
 from nbtorch.models.base import Approximator, for_each_output
 from nbtorch.models.linear import solve_weights
 from nbtorch.models.radial import (
@@ -29,7 +29,6 @@ from nbtorch.models.radial import (
     place_centres,
     squared_distances,
 )
-from nbtorch.optim.checks import check_positive
 from nbtorch.training.trainable import Batch
 from nbtorch.training.training import Training
 

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from nbtorch.errors import check_share
-from nbtorch.optim.checks import check_positive
+from nbtorch.errors import check_positive, check_share
 
 
 class DeltaBarDelta(torch.optim.Optimizer):

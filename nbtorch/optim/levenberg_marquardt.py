@@ -19,8 +19,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from nbtorch.errors import ConfigError
-from nbtorch.optim.checks import check_positive
+from nbtorch.errors import ConfigError, check_positive
 from nbtorch.optim.flat import FlatOptimizer, flatten
 
 Jacobian: TypeAlias = Tensor | Iterable[Tensor]

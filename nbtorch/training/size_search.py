@@ -23,10 +23,7 @@ def search_size(
         patience: Sizes in a row without a gain before the search ends.
         least_gain: The share of the loss that a larger model must save.
     """
-    if isinstance(sizes, str) or not isinstance(sizes, Sequence) or not sizes:
-        raise ConfigError(f"sizes must be a list of numbers of units, such as [4,8,16], not {sizes!r}.")
-    for size in sizes:
-        check_count("Each of sizes", size)
+    check_sizes(sizes)
     losses: dict[int, float] = {}
     loss_to_beat, waited = math.inf, 0
     for size in sorted(set(sizes)):
@@ -39,3 +36,11 @@ def search_size(
         if waited >= patience:
             break
     return best, losses
+
+
+def check_sizes(sizes: Sequence[int]) -> None:
+    """Raise a `ConfigError` unless `sizes` lists numbers of units."""
+    if isinstance(sizes, str) or not isinstance(sizes, Sequence) or not sizes:
+        raise ConfigError(f"sizes must be a list of numbers of units, such as [4,8,16], not {sizes!r}.")
+    for size in sizes:
+        check_count("Each of sizes", size)

@@ -1,0 +1,16 @@
+defaults:
+  - _self_
+  - data: file
+  - optimizer: auto
+  - trainer: cpu
+
+structures: [arx, armax, narx, narmax]  # the rungs of the ladder to try
+approximator: mlp  # inside narx and narmax: mlp, prbfn, rbfn, grnn, or such as '{kind:prbfn,variant:1}'
+sizes: [3, 6, 12, 24]  # numbers of units to try once the lags are found; null keeps the approximator's own
+max_lag: null  # try every lag up to this; 0 is a static model; null tries 10, and seasons and dead times
+window: 5  # lags of each signal that are offered at a time
+cutoff: 0.1  # regressors whose sensitivity scores below this are dropped together, if the refit is no worse
+max_rows: 10000  # of a longer record, only this many of the latest rows are used
+seed: 0  # the same seed gives the same result
+out: null  # the folder for the results; null makes a new one under runs/
+overwrite: false  # whether results already in that folder may be replaced

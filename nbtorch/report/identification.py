@@ -1,0 +1,129 @@
+"""The identification report: the ladder, the three sensitivity plots, and the residual tests."""
+
+import os
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import stats
+
+from nbtorch.identify.residuals import LEVEL, correlogram, lags_to_test
+from nbtorch.identify.sensitivity import Sensitivity
+from nbtorch.report.page import AMBER, BLUE, GREY, INK, RED, literal, new_figure, write_page
+
+if TYPE_CHECKING:
+    from nbtorch.identification import Identification
+
+_MOST_REGRESSORS = 40
+_MOST_LABELS = 8
+_MOST_INPUTS = 6
+
+
+def write_report(path: str | os.PathLike[str], found: "Identification") -> None:
+    """One page, with a section for each target."""
+    inputs = found.test_rows.drop(columns=found.targets)
+    sections = [
+        {
+            "target": target,
+            "chosen": sensitivity_figure(found.sensitivity, output, found.regressors),
+            "wide": sensitivity_figure(found.wide_sensitivity, output, found.regressors),
+            "residuals": residual_figure(found.residuals[target], inputs),
+            "tests": found.tests.loc[target].reset_index().to_dict("records"),
+        }
+        for output, target in enumerate(found.targets)
+    ]
+    write_page(
+        path,
+        "identification.html",
+        found=found,
+        unused=[name for name in inputs if name not in found.inputs],
+        ladder=found.ladder.reset_index().to_dict("records"),
+        failed=list(dict.fromkeys(found.tests.index.get_level_values("test")[~found.tests.passed])),
+        sections=sections,
+        level=LEVEL,
+    )
+
+
+def sensitivity_figure(sensitivity: Sensitivity, output: int, kept: Collection[str]) -> Figure:
+    """One output's scores, the histogram of each slope, and each slope's mean against its deviation."""
+    scores = sensitivity.scores_by_output()[output]
+    shown = np.sort(np.argsort(-scores)[:_MOST_REGRESSORS])
+    scores, slopes = scores[shown], sensitivity.slopes[:, output, shown]
+    names = [literal(sensitivity.names[position], 28) for position in shown]
+    colours = [BLUE if sensitivity.names[position] in kept else GREY for position in shown]
+    figure, (bars, histograms, points) = new_figure(1, 3, height=max(2.6, 0.9 + 0.22 * len(shown)))
+
+    bars.barh(range(len(shown)), scores, color=colours)
+    bars.set(title="Score", xlabel="95th percentile of |slope|, relative", xlim=(0, 1.02))
+    bars.set_yticks(range(len(shown)), names)
+    reach = 1.1 * np.quantile(np.abs(slopes), 0.99, axis=0).max() or 1.0
+    for row, (column, colour) in enumerate(zip(slopes.T, colours, strict=True)):
+        counts, edges = np.histogram(column, 61, (-reach, reach))
+        histograms.stairs(
+            row + 0.4 - 0.8 * counts / max(counts.max(), 1),
+            edges,
+            baseline=row + 0.4,
+            fill=True,
+            color=colour,
+        )
+    histograms.axvline(0, color=INK, linewidth=0.5)
+    histograms.set(title="Histogram", xlabel="slope, standardised", yticks=[])
+    for axes in (bars, histograms):
+        axes.set_ylim(len(shown) - 0.4, -0.6)
+
+    means, deviations = slopes.mean(0), slopes.std(0)
+    points.scatter(means, deviations, s=18, color=colours, zorder=2)
+    top = max(deviations.max(), 0.05 * reach)
+    labelled = [p for p in np.argsort(-scores)[:_MOST_LABELS] if scores[p] > 0.1]
+    for rank, position in enumerate(sorted(labelled, key=lambda p: means[p])):
+        offset = (0, 5 + 9 * (rank % 3) * (deviations[position] < 0.1 * top))
+        spot = (means[position], deviations[position])
+        points.annotate(names[position], spot, offset, textcoords="offset points", ha="center", fontsize=7)
+    points.axvline(0, color=INK, linewidth=0.5)
+    points.set(
+        title="Mean and deviation", xlabel="mean slope", ylabel="deviation", ylim=(-0.05 * top, 1.2 * top)
+    )
+    points.margins(x=0.2)
+    return figure
+
+
+def residual_figure(residuals: pd.Series, inputs: pd.DataFrame) -> Figure:
+    """The residuals in time, their histogram, their autocorrelation, and their correlation with the inputs."""
+    figure, (course, histogram, own, cross) = new_figure(2, 2, height=2.3)
+    errors, known = residuals.to_numpy(), residuals.dropna().to_numpy()
+    deviation, lags = known.std() or 1.0, lags_to_test(errors)
+    course.plot(errors, color=BLUE, linewidth=0.6)
+    for multiple, colour in ((2, AMBER), (3, RED)):
+        _band(course, multiple * deviation, colour)
+    course.set(title="Residuals, with 2 and 3 deviations", xlabel="test row")
+
+    edges = histogram.hist(known, 40, density=True, color=BLUE)[1]
+    grid = np.linspace(edges[0], edges[-1], 200)
+    histogram.plot(grid, stats.norm.pdf(grid, known.mean(), deviation), color=INK, linewidth=1)
+    histogram.set(title="Distribution, with a normal curve", xlabel="residual", yticks=[])
+
+    own.bar(range(1, lags + 1), correlogram(errors, errors, lags)[1:], color=BLUE)
+    own.set(title="Autocorrelation, with its 95 % band", xlabel="lag")
+    _band(own, 1.96 / len(known) ** 0.5, AMBER)
+
+    curves = {
+        name: correlogram(errors, column.to_numpy(), lags)
+        for name, column in inputs.dropna(axis=1, how="all").items()
+    }
+    strongest = sorted(curves, key=lambda name: -np.abs(curves[name]).max())[:_MOST_INPUTS]
+    if strongest:
+        lines = [cross.plot(curves[name], marker=".", linewidth=0.8)[0] for name in strongest]
+        cross.legend(lines, [literal(name, 20) for name in strongest], ncols=3, fontsize=7)
+        cross.set(title="Correlation with earlier inputs", xlabel="lag")
+        _band(cross, 1.96 / len(known) ** 0.5, AMBER)
+    else:
+        cross.set_visible(False)
+    return figure
+
+
+def _band(axes: Axes, size: float, colour: str) -> None:
+    for level in (-size, size):
+        axes.axhline(level, color=colour, linewidth=0.8, linestyle="--")
