@@ -1,0 +1,159 @@
+"""The wavelet network, and the autoregression whose coefficients are wavelet networks.
+
+After Trigo Galdames's thesis (2011). With the neurons phi of `wavelet_basis.py`:
+
+    network           y = c(x)                      c(x) = sum_k w_k sum_l link_kl psi_k(x_l)
+    autoregression    y = sum_i c_i(x) x_i
+
+Wavelets vanish far from their centres, so by default a linear term is added, which takes over out there.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from nbtorch.errors import ConfigError, check_choice, check_count
+from nbtorch.models.base import Approximator, check_examples
+from nbtorch.models.wavelet_basis import Examples, Neurons, select_neurons, wavelet
+from nbtorch.models.wavelet_search import Evolution, SeparableFit
+from nbtorch.optim.genetic import Genetic
+from nbtorch.parts import resolve
+from nbtorch.training.trainable import Batch
+from nbtorch.training.training import Training
+
+METHODS = ("separable", "genetic", "gradient")
+_ROWS_TO_SEARCH = 3000
+
+
+class WaveletNetwork(Approximator):
+    """One layer of Mexican hats, each summed over the inputs that it is linked to.
+
+    Args:
+        units: The most neurons. Those that do not pay for their parameters stay unlinked.
+        method: `separable` searches scales and centres, with the weights solved at each step. `gradient`
+            trains them all together. Both take their links from a greedy selection, whereas `genetic`
+            evolves links, inputs, scales and centres at once.
+        bypass: Whether a linear function of the inputs is added.
+        ridge: The weight of the neurons' squared weights beside the mean squared error, where these are solved.
+        genetic: The settings of the genetic algorithm.
+
+    Attributes:
+        log_scales_: [n, k] for n networks of k neurons.
+        centres_: [n, k]
+        links_: [n, k, p] 1 where a neuron reads an input.
+        weights_: [m, n k], followed by the bypass's [m, p] and its constant.
+    """
+
+    kind = "wavelet"
+    recipe = replace(Approximator.recipe, max_epochs=60, patience=8)
+
+    links_: Tensor
+
+    def __init__(
+        self,
+        units: int = 10,
+        method: str = "separable",
+        bypass: bool = True,
+        ridge: float = 1e-4,
+        genetic: Genetic | Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        check_count("units", units)
+        check_choice("method", method, METHODS)
+        check_choice("bypass", bypass, (True, False))
+        if not isinstance(ridge, int | float) or not ridge >= 0:
+            raise ConfigError(f"ridge must be a number of at least 0, not {ridge!r}.")
+        self.units, self.method, self.bypass, self.ridge = units, method, bypass, ridge
+        self.genetic = None if genetic is None else resolve(Genetic, genetic, "genetic")
+
+    def carriers(self, inputs: Tensor) -> Tensor:
+        """[..., n] what the output of each network is multiplied by."""
+        return torch.ones_like(inputs[..., :1])
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        bumps = wavelet(inputs[..., None, None, :], self.log_scales_[..., None], self.centres_[..., None])
+        features = ((bumps * self.links_).sum(-1) * self.carriers(inputs)[..., None]).flatten(-2)
+        return torch.cat([features, self._linear(inputs)], dim=-1) @ self.weights_.T
+
+    def initialise(self, inputs: Tensor, targets: Tensor) -> None:
+        examples = self.examples(_thinned((inputs, targets)))
+        neurons = select_neurons(examples, self.units, self.ridge)
+        self.log_scales_, self.centres_ = nn.Parameter(neurons.log_scales), nn.Parameter(neurons.centres)
+        self.links_ = neurons.links.to(inputs.dtype)
+        self.weights_ = nn.Parameter(self.solved(examples)[0])
+
+    def fit(self, train: Batch, validation: Batch, training: Training | None = None) -> Self:
+        training = training or Training()
+        if self.method == "gradient":
+            return super().fit(train, validation, training)
+        check_examples(train, validation)
+        self.initialise(*train)
+        sample = _thinned(train), _thinned(validation)
+        if self.method == "genetic":
+            evolution = Evolution(self, self.genetic or Genetic())
+            training.run(evolution, *sample, initialise=lambda: evolution.start(sample[0]))
+            return self.eval()
+        if self.links_.any():
+            training.run(SeparableFit(self), *sample)
+        with torch.no_grad():
+            self.weights_.copy_(self.solved(self.examples(train))[0])
+        return self.eval()
+
+    def examples(self, batch: Batch) -> Examples:
+        """`(inputs, targets)` laid out for the solvers."""
+        inputs, targets = batch
+        return Examples(
+            *(v.T.contiguous() for v in (inputs, self.carriers(inputs), targets, self._linear(inputs)))
+        )
+
+    def solved(self, examples: Examples) -> tuple[Tensor, Tensor]:
+        """The best weights for the present neurons, and their cost."""
+        return examples.solve(Neurons(self.log_scales_, self.centres_, self.links_), self.ridge)
+
+    def inputs_used(self) -> Tensor:
+        """[p] whether each input bears on the output."""
+        probes = torch.linspace(-2, 2, 8).to(self.links_)[:, None].expand(-1, self.links_.shape[-1])
+        return self.input_jacobian(probes).flatten(0, 1).any(0)
+
+    def _linear(self, inputs: Tensor) -> Tensor:
+        return (
+            torch.cat([inputs, torch.ones_like(inputs[..., :1])], dim=-1) if self.bypass else inputs[..., :0]
+        )
+
+
+class WaveletAutoregression(WaveletNetwork):
+    """A regression on the inputs, whose every coefficient is a wavelet network of all of them.
+
+    Args:
+        units: The most neurons in each network.
+        networks: How many of the first inputs get a network. With `bypass`, the constant has one too.
+        method: See `WaveletNetwork`, as for the other settings.
+    """
+
+    kind = "wavelet_autoregression"
+
+    def __init__(
+        self,
+        units: int = 3,
+        networks: int = 8,
+        method: str = "separable",
+        bypass: bool = True,
+        ridge: float = 1e-4,
+        genetic: Genetic | Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(units, method, bypass, ridge, genetic)
+        check_count("networks", networks)
+        self.networks = networks
+
+    def carriers(self, inputs: Tensor) -> Tensor:
+        lags = inputs[..., : self.networks]
+        return torch.cat([lags, super().carriers(inputs)], dim=-1) if self.bypass else lags
+
+
+def _thinned(batch: Batch) -> Batch:
+    """Enough rows to place a few wavelets, at random lest a stride fall in step with a season."""
+    rows = torch.randperm(len(batch[0]), generator=torch.Generator().manual_seed(0))[:_ROWS_TO_SEARCH]
+    return tuple(values[rows.sort().values] for values in batch)
