@@ -5,7 +5,6 @@ After Bernabeu Soler's doctoral thesis on early fire detection:
     energy      u'u,  u = Rzz^-1/2 e                       chi-square with D degrees of freedom
     subspace    r = |A'u|^2, A the slowest p shapes        chi-square with p
     growth      c = the standardised slope of e            standard normal
-    fusion      r where c passes a gate, and 0 elsewhere
 
 Each sensor (cell) is judged alone, and a row's statistic is the largest of them. The window holds the D
 horizons of a Wiener predictor or, for any other model, its last D errors.
@@ -15,6 +14,7 @@ import math
 from dataclasses import dataclass
 from functools import cache
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,49 +22,17 @@ from torch import Tensor
 from nbtorch.data.cells import delayed, joined
 from nbtorch.data.scaling import Scaler
 from nbtorch.detection.statistic import Reading, Statistic
+from nbtorch.detection.window_shapes import growth_filter, slepian_basis, whitening
 from nbtorch.errors import ConfigError, DataError, check_choice, check_count, check_share
 from nbtorch.models.base import Explanation
 from nbtorch.models.linear_prediction import second_moments
 from nbtorch.parts import State
 
 _DEFAULT_WINDOW = 6
-_SIGNS = {"rise": (1.0,), "fall": (-1.0,), "either": (1.0, -1.0)}
-_SIMULATED_WINDOWS = 40_000
+SIGNS = {"rise": (1.0,), "fall": (-1.0,), "either": (1.0, -1.0)}
+_ROC_WINDOWS, _ROC_ENERGY = 10_000, 16.0
 _ROUNDING, _FAR_DEVIATIONS = 1e-9, 4.0
 _TAIL_RATES, _TAIL_WINDOWS, _HEAVY_TAIL = (1e-4, 1e-3), 10, 1.2
-
-
-def whitening(covariance: Tensor) -> Tensor:
-    """The symmetric `Rzz^-1/2` [..., D, D]; unlike a Cholesky factor it leaves slow shapes nearly slow."""
-    values, vectors = torch.linalg.eigh(covariance)
-    floor = 1e-10 * values[..., -1:]
-    values = values.maximum(floor).where(floor > 0, 1.0)
-    return vectors * values.rsqrt()[..., None, :] @ vectors.mT
-
-
-def slepian_basis(window: int, rank: int, bandwidth: float) -> Tensor:
-    """[window, rank] the orthonormal shapes best confined to frequencies below `pi * bandwidth`."""
-    # This tridiagonal matrix has the eigenvectors of the sinc matrix, without its vanishing eigenvalues.
-    steps = torch.arange(window, dtype=torch.float64)
-    diagonal = ((window - 1) / 2 - steps).square() * math.cos(math.pi * bandwidth)
-    below = steps[1:] * (window - steps[1:]) / 2
-    return torch.linalg.eigh(diagonal.diag() + below.diag(-1)).eigenvectors.flip(1)[:, :rank]
-
-
-def growth_filter(covariance: Tensor, degree: int) -> Tensor:
-    """[..., 1, D] weights that give c: difference `degree` times, then match a constant."""
-    differences = torch.eye(covariance.shape[-1], dtype=covariance.dtype).diff(degree, dim=0)
-    root = whitening(differences @ covariance @ differences.mT)
-    return _unit(root.sum(-2, keepdim=True)) @ root @ differences
-
-
-def signatures(window: int) -> tuple[Tensor, Tensor]:
-    """The shapes [count, window] of gradual events (ramps) and of abrupt ones (spikes; jumps that decay)."""
-    steps = torch.arange(window, dtype=torch.float64)
-    age = steps - steps[:, None]
-    # Before its fourth sample, a ramp is too like a jump in noise.
-    ramps = (age + 1).clamp(min=0)[: max(window - 3, 1)]
-    return ramps, torch.cat([(age == 0).double(), (window - age).where(age >= 0, 0)[:-1]])
 
 
 @dataclass(frozen=True)
@@ -102,6 +70,7 @@ class WindowDetector(Statistic):
         window: D. None is the horizon of a Wiener predictor, and 6 for any other model.
     """
 
+    direction = "rise"
     groups_: Tensor
     covariance_: Tensor
     tails_: Tensor
@@ -163,6 +132,42 @@ class WindowDetector(Statistic):
     def parametric_limit(self, rate: float) -> float:
         # Sidak's correction, as an alarm in any one cell is an alarm.
         return self.cell_limit(-math.expm1(math.log1p(-rate) / len(self.groups_)))
+
+    def summary(self) -> dict[str, Any]:
+        """ROC curves beside the energy detector's, for events of one energy that fill a window of noise."""
+        noise, rates = self._noise(_ROC_WINDOWS, torch.Generator().manual_seed(0)), torch.logspace(-3, -1, 9)
+        energy = Energy()
+        energy.calibrate(self.covariance_, self.groups_)
+        ramp = torch.arange(1.0, noise.shape[1] + 1, dtype=noise.dtype) * SIGNS[self.direction][0]
+        size = (_ROC_ENERGY / energy.measure(Windows(ramp[:, None].expand_as(noise[:1])))).sqrt()
+        spike = ramp.norm() * ramp.sign() * (torch.arange(len(ramp)) == len(ramp) // 2)
+        shapes = {"ramp": ramp, "decay": ramp.flip(0), "spike": spike}
+
+        def alarm_rates(detector: WindowDetector) -> dict[str, list[float]]:
+            limits = detector.measure(Windows(noise)).quantile(1 - rates.double())
+            values = {
+                name: detector.measure(Windows(noise + size * s[:, None])) for name, s in shapes.items()
+            }
+            return {
+                name: (v.flatten() > limits[:, None]).double().mean(1).tolist() for name, v in values.items()
+            }
+
+        curves = {"alarm_rates": alarm_rates(self), "energy_alarm_rates": alarm_rates(energy)}
+        return {"window": len(ramp), "roc": {"false_alarm_rates": rates.tolist(), **curves}}
+
+    def _noise(self, count: int, generator: torch.Generator) -> Tensor:
+        """[T, D, m] at least `count` Gaussian windows in all, each with its cell's covariance."""
+        shape = (-(-count // len(self.groups_)), self.covariance_.shape[-1], len(self.groups_))
+        white = torch.randn(shape, generator=generator, dtype=self.covariance_.dtype)
+        return self._filtered(torch.linalg.inv(whitening(self.covariance_)), white).mT
+
+    def _window(self, least: int, option: str) -> int:
+        if (window := self.covariance_.shape[-1]) < least:
+            raise ConfigError(
+                f"{self.name} with {option} needs a window of at least {least} rows, not {window}. Raise "
+                "model.horizon (or the statistic's window), or use statistics=energy."
+            )
+        return window
 
     def _cells(self, explanation: Explanation, state: State) -> tuple[Tensor, State]:
         if self.scaler_ is None:
@@ -244,7 +249,7 @@ class Subspace(Energy):
         self.rank, self.bandwidth, self.matched = rank, bandwidth, matched
 
     def design(self, covariance: Tensor) -> None:
-        window = _window_of(covariance, self.rank, f"{self.name} with rank {self.rank}")
+        window = self._window(self.rank, f"rank {self.rank}")
         root, basis = whitening(covariance), slepian_basis(window, self.rank, self.bandwidth or 0.5 / window)
         self.filters_ = (torch.linalg.qr(root @ basis).Q if self.matched else basis).mT @ root
 
@@ -264,103 +269,19 @@ class Growth(WindowDetector):
     def __init__(self, degree: int = 1, direction: str = "rise", window: int | None = None) -> None:
         super().__init__(window)
         check_count("degree", degree)
-        check_choice("direction", direction, _SIGNS)
+        check_choice("direction", direction, SIGNS)
         self.degree, self.direction = degree, direction
 
     def design(self, covariance: Tensor) -> None:
-        _window_of(covariance, self.degree + 1, f"{self.name} with degree {self.degree}")
+        self._window(self.degree + 1, f"degree {self.degree}")
         self.slope_ = growth_filter(covariance, self.degree)
 
     def measure(self, windows: Windows) -> Tensor:
         slope = self._filtered(self.slope_, windows.errors)
-        return (slope * slope.new_tensor(_SIGNS[self.direction])).amax(-1).clamp(min=0)
+        return (slope * slope.new_tensor(SIGNS[self.direction])).amax(-1).clamp(min=0)
 
     def cell_limit(self, rate: float) -> float:
-        return max(_normal_limit(rate / len(_SIGNS[self.direction])), 0.0)
-
-
-class GrowthFusion(Subspace):
-    """Subspace AND growth: the subspace energy where the window grows, and 0 elsewhere.
-
-    Args:
-        growth_rate: The share of noise that passes the growth gate. At 0.5 any positive slope does.
-        gradual: Also ask that a ramp fits the window better than any spike or jump does, and that the
-            series itself rises. Without this, the onset of a decay passes for growth. None turns it on
-            for a Wiener predictor only: in one-step errors, a ramp too may look like a jump.
-        degree: See `Growth`, as for `direction`.
-        rank: See `Subspace`, as for `bandwidth`, `matched` and `window`.
-    """
-
-    kind = "growth_fusion"
-    slope_: Tensor
-    ramps_: Tensor | None
-    jumps_: Tensor
-
-    def __init__(
-        self,
-        growth_rate: float = 0.5,
-        gradual: bool | None = None,
-        degree: int = 1,
-        direction: str = "rise",
-        rank: int = 2,
-        bandwidth: float | None = None,
-        matched: bool = True,
-        window: int | None = None,
-    ) -> None:
-        super().__init__(rank, bandwidth, matched, window)
-        check_share("growth_rate", growth_rate)
-        check_choice("gradual", gradual, (True, False, None))
-        check_count("degree", degree)
-        check_choice("direction", direction, _SIGNS)
-        self.growth_rate, self.gradual, self.degree, self.direction = growth_rate, gradual, degree, direction
-
-    def design(self, covariance: Tensor) -> None:
-        super().design(covariance)
-        _window_of(covariance, self.degree + 1, f"{self.name} with degree {self.degree}")
-        self.slope_, self.ramps_ = growth_filter(covariance, self.degree), None
-        if self.scaler_ is None if self.gradual is None else self.gradual:
-            root, window = whitening(covariance), _window_of(covariance, 3, f"{self.name} with gradual")
-            self.ramps_, self.jumps_ = (_unit(shapes @ root) @ root for shapes in signatures(window))
-
-    def measure(self, windows: Windows) -> Tensor:
-        return super().measure(windows).where(self._grows(windows), 0)
-
-    def cell_limit(self, rate: float) -> float:
-        """The two detectors are far from independent, so the gate is tried on simulated noise.
-
-        The joint rate is `P(r > T) P(gate | r > T)`. Drawing only windows with `r > T` makes the second
-        factor as accurate at a rate of 1e-9 as at 0.01.
-        """
-        from scipy.special import chdtri
-
-        generator, cells = torch.Generator().manual_seed(0), len(self.groups_)
-        shape = (-(-_SIMULATED_WINDOWS // cells), self.covariance_.shape[-1], cells)
-        colouring = torch.linalg.inv(whitening(self.covariance_))
-        noise = self._filtered(colouring, torch.randn(shape, generator=generator, dtype=torch.float64)).mT
-        coordinates = self._filtered(self.filters_, noise)
-        inside = self._filtered(colouring @ colouring @ self.filters_.mT, coordinates.mT).mT
-        energy = coordinates.square().sum(-1)[:, None]
-        quantiles = 1 - torch.rand(energy.shape, generator=generator, dtype=torch.float64).numpy()
-        subspace_rate = rate
-        for _ in range(4):
-            drawn = torch.from_numpy(chdtri(self.rank, quantiles * subspace_rate))
-            errors = noise + inside * ((drawn / energy).sqrt() - 1)
-            passed = float(self._grows(Windows(torch.cat([errors, -errors]))).double().mean())
-            subspace_rate = rate / max(passed, rate)
-        return super().cell_limit(subspace_rate)
-
-    def _grows(self, windows: Windows) -> Tensor:
-        """[T, m] whether each window passes the gate."""
-        slope = self._filtered(self.slope_, windows.errors)[..., 0]
-        gates = []
-        for sign in _SIGNS[self.direction]:
-            gate = sign * slope > _normal_limit(self.growth_rate)
-            if self.ramps_ is not None:
-                ramp = self._filtered(sign * self.ramps_, windows.errors).amax(-1)
-                gate = gate & (ramp > self._filtered(sign * self.jumps_, windows.errors).amax(-1))
-                gate = gate & windows.rise_is_real(sign)
-            gates.append(gate)
-        return gates[0] | gates[-1]
+        return max(normal_limit(rate / len(SIGNS[self.direction])), 0.0)
 
 
 def _one_step_errors(explanation: Explanation) -> Tensor:
@@ -368,18 +289,6 @@ def _one_step_errors(explanation: Explanation) -> Tensor:
     return errors if explanation.spread is None else errors / explanation.spread
 
 
-def _window_of(covariance: Tensor, least: int, detector: str) -> int:
-    if (window := covariance.shape[-1]) < least:
-        raise ConfigError(
-            f"{detector} needs a window of at least {least} rows, not {window}. Raise model.horizon (or the "
-            "statistic's window), or use statistics=energy."
-        )
-    return window
-
-
-def _unit(rows: Tensor) -> Tensor:
-    return rows / rows.norm(dim=-1, keepdim=True)
-
-
-def _normal_limit(rate: float) -> float:
+def normal_limit(rate: float) -> float:
+    """The level that a standard normal value exceeds at this rate."""
     return -NormalDist().inv_cdf(rate)

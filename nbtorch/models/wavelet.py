@@ -17,7 +17,8 @@ from torch import Tensor, nn
 
 from nbtorch.errors import ConfigError, check_choice, check_count
 from nbtorch.models.base import Approximator, check_examples
-from nbtorch.models.wavelet_basis import Examples, Neurons, select_neurons, wavelet
+from nbtorch.models.wavelet_basis import select_neurons
+from nbtorch.models.wavelet_layer import WaveletLayer
 from nbtorch.models.wavelet_search import Evolution, SeparableFit
 from nbtorch.optim.genetic import Genetic
 from nbtorch.parts import resolve
@@ -28,7 +29,7 @@ METHODS = ("separable", "genetic", "gradient")
 _ROWS_TO_SEARCH = 3000
 
 
-class WaveletNetwork(Approximator):
+class WaveletNetwork(WaveletLayer):
     """One layer of Mexican hats, each summed over the inputs that it is linked to.
 
     Args:
@@ -37,20 +38,12 @@ class WaveletNetwork(Approximator):
             trains them all together. Both take their links from a greedy selection, whereas `genetic`
             evolves links, inputs, scales and centres at once.
         bypass: Whether a linear function of the inputs is added.
-        ridge: The weight of the neurons' squared weights beside the mean squared error, where these are solved.
+        ridge: The penalty on the neurons' squared weights, wherever these are solved.
         genetic: The settings of the genetic algorithm.
-
-    Attributes:
-        log_scales_: [n, k] for n networks of k neurons.
-        centres_: [n, k]
-        links_: [n, k, p] 1 where a neuron reads an input.
-        weights_: [m, n k], followed by the bypass's [m, p] and its constant.
     """
 
     kind = "wavelet"
     recipe = replace(Approximator.recipe, max_epochs=60, patience=8)
-
-    links_: Tensor
 
     def __init__(
         self,
@@ -68,15 +61,6 @@ class WaveletNetwork(Approximator):
             raise ConfigError(f"ridge must be a number of at least 0, not {ridge!r}.")
         self.units, self.method, self.bypass, self.ridge = units, method, bypass, ridge
         self.genetic = None if genetic is None else resolve(Genetic, genetic, "genetic")
-
-    def carriers(self, inputs: Tensor) -> Tensor:
-        """[..., n] what the output of each network is multiplied by."""
-        return torch.ones_like(inputs[..., :1])
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        bumps = wavelet(inputs[..., None, None, :], self.log_scales_[..., None], self.centres_[..., None])
-        features = ((bumps * self.links_).sum(-1) * self.carriers(inputs)[..., None]).flatten(-2)
-        return torch.cat([features, self._linear(inputs)], dim=-1) @ self.weights_.T
 
     def initialise(self, inputs: Tensor, targets: Tensor) -> None:
         examples = self.examples(_thinned((inputs, targets)))
@@ -101,27 +85,6 @@ class WaveletNetwork(Approximator):
         with torch.no_grad():
             self.weights_.copy_(self.solved(self.examples(train))[0])
         return self.eval()
-
-    def examples(self, batch: Batch) -> Examples:
-        """`(inputs, targets)` laid out for the solvers."""
-        inputs, targets = batch
-        return Examples(
-            *(v.T.contiguous() for v in (inputs, self.carriers(inputs), targets, self._linear(inputs)))
-        )
-
-    def solved(self, examples: Examples) -> tuple[Tensor, Tensor]:
-        """The best weights for the present neurons, and their cost."""
-        return examples.solve(Neurons(self.log_scales_, self.centres_, self.links_), self.ridge)
-
-    def inputs_used(self) -> Tensor:
-        """[p] whether each input bears on the output."""
-        probes = torch.linspace(-2, 2, 8).to(self.links_)[:, None].expand(-1, self.links_.shape[-1])
-        return self.input_jacobian(probes).flatten(0, 1).any(0)
-
-    def _linear(self, inputs: Tensor) -> Tensor:
-        return (
-            torch.cat([inputs, torch.ones_like(inputs[..., :1])], dim=-1) if self.bypass else inputs[..., :0]
-        )
 
 
 class WaveletAutoregression(WaveletNetwork):

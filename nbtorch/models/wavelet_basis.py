@@ -34,7 +34,7 @@ def wavelet(inputs: Tensor, log_scales: Tensor, centres: Tensor) -> Tensor:
 
 
 class Neurons(NamedTuple):
-    """The `log_scales` and `centres` [..., n, k] of one model or a population, and its `links` [..., n, k, p]."""
+    """One model or a population: `log_scales` and `centres` [..., n, k], and `links` [..., n, k, p]."""
 
     log_scales: Tensor
     centres: Tensor

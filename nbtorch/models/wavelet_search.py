@@ -4,18 +4,16 @@ Each is a Lightning module around the model, and so has the usual curves, stoppi
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from nbtorch.models.wavelet_basis import Examples, Neurons, input_range, size_penalty
+from nbtorch.models.wavelet_basis import Neurons, input_range, size_penalty
+from nbtorch.models.wavelet_layer import WaveletLayer
 from nbtorch.optim.genetic import Genetic, Population
 from nbtorch.training.optimizers import build_optimizer
 from nbtorch.training.trainable import Batch, Recipe, Trainable
-
-if TYPE_CHECKING:
-    from nbtorch.models.wavelet import WaveletNetwork
 
 _ACTIVE_NEURONS, _KEPT_INPUTS = 6, 0.7
 _OCTAVES = 3
@@ -26,7 +24,7 @@ class SeparableFit(Trainable):
 
     recipe = Recipe(optimizer="lmqn1", max_epochs=60, batch_size=None, patience=12)
 
-    def __init__(self, network: "WaveletNetwork") -> None:
+    def __init__(self, network: WaveletLayer) -> None:
         super().__init__()
         self.network = network
 
@@ -55,7 +53,7 @@ class Evolution(Trainable):
     odds_: Tensor
     rows_: Tensor
 
-    def __init__(self, network: "WaveletNetwork", genetic: Genetic) -> None:
+    def __init__(self, network: WaveletLayer, genetic: Genetic) -> None:
         super().__init__()
         self.network, self.genetic = network, genetic
         generations = genetic.generations
@@ -74,7 +72,8 @@ class Evolution(Trainable):
         return _Generations(self)
 
     def loss(self, batch: Batch) -> Tensor:
-        return self.network.loss(batch)
+        # The training curve is the best individual's cost. Its gradient is asked for, but leads nowhere.
+        return self.costs_[0].clone().requires_grad_() if self.training else self.network.loss(batch)
 
     @torch.no_grad()
     def breed(self) -> None:
@@ -97,7 +96,7 @@ class Evolution(Trainable):
     def _express(self, reals: Tensor, bits: Tensor) -> tuple[Neurons, Tensor, Tensor]:
         """The neurons, weights [P, m, f] and costs [P] of a whole population, in one pass."""
         network, shape = self.network, self.network.links_.shape
-        examples: Examples = network.examples(self.rows_.tensor_split([shape[-1]], dim=1))
+        examples = network.examples(self.rows_.tensor_split([shape[-1]], dim=1))
         low, width = (values.mean() for values in input_range(examples.inputs))
         genes = reals.unflatten(1, (-1, *shape[:2]))
         links, is_active, is_kept = bits.split([shape.numel(), shape[:2].numel(), shape[-1]], dim=1)

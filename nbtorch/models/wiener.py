@@ -252,7 +252,6 @@ class Wiener(NormalModel, Predictor):
                 "decorrelation_gain": _plain(decorrelation_gain(signal[group], error[group])),
                 "error": _plain(error[group].diagonal() / signal[group].diagonal()),
                 "linear_error_bound": _plain(bound / signal[group].diagonal()),
-                "error_covariance": self.covariance_[group].tolist(),
             }
             for group, bound in enumerate(bounds)
         ]
