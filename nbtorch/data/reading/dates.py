@@ -75,6 +75,7 @@ _RESPELLINGS = [
     (r"^(\d{1,2})([a-z]{3})(\d{2,4})", r"\1-\2-\3"),
     (r"^[a-z]{3} ([a-z]{3}) +(\d+) ([\d:]+) (\d{4})$", r"\1 \2 \4 \3"),
 ]
+_NUMERIC_MARKS = [("-", "-"), ("/", "/"), (".", "."), ("年", "月")]
 _LONGEST_STAMP = 64
 
 
@@ -92,6 +93,10 @@ def is_date(cell: str) -> bool:
     if last is None:
         lengths = [len(part) if part.isdigit() else 0 for part in (first, middle)]
         return 4 in lengths and (0 in lengths or (2 in lengths and match["mark"] in "-/"))
+    if first.isdigit() and middle.isdigit():  # Numbers in a row, such as 1.5 20, must not pass for a date.
+        mark, second_mark = match["mark"].strip(), text[match.end("middle") : match.start("last")].strip()
+        if len(first) == 3 or len(middle) > 2 or (mark, second_mark) not in _NUMERIC_MARKS:
+            return False
     return len(last) in (2, 4) or (first.isdigit() and len(first) == 4)
 
 

@@ -104,7 +104,15 @@ def _find_separator(lines: Sequence[str], file: FileAccount) -> str:
     for mark in present:
         if mark in ",;\t|" and max(line.count(mark) for line in lines) > 2 * MAX_COLUMNS:
             check_columns(max(line.count(mark) for line in lines) + 1, file.name)
-    return max([*present, NO_SEPARATOR], key=lambda separator: _merit(lines, separator))
+    merits = {separator: _merit(lines, separator) for separator in [*present, NO_SEPARATOR]}
+    # Text is full of spaces and digits, so spaces must do clearly better than a mark to count.
+    best = max(merits, key=lambda mark: merits[mark] * (0.8 if mark in (WHITESPACE, " ") else 1))
+    if best == NO_SEPARATOR and merits.get(WHITESPACE, 0) >= merits[best] > 1 and ":" not in sample:
+        raise AmbiguityError(
+            f"{file.name} may hold several columns, or one with spaces between thousands. "
+            "Set data.separator=whitespace or data.separator=none."
+        )
+    return best
 
 
 def _merit(lines: Sequence[str], separator: str) -> float:
@@ -131,9 +139,7 @@ def _merit(lines: Sequence[str], separator: str) -> float:
         fits(cells) and filled_width(cells) >= filled - 1 and all(map(_could_be_a_name, cells))
         for _, cells in rows[: len(rows) // 2]
     )
-    # Text is full of spaces and digits, so spaces must do clearly better than a mark to count.
-    handicap = 0.8 if separator in (WHITESPACE, " ") else 1.0
-    return round(handicap * regular * (0.2 + understood + 0.6 * named), 2)
+    return round(regular * (0.2 + understood + 0.6 * named), 2)
 
 
 def _could_be_a_name(cell: str) -> bool:

@@ -1,5 +1,6 @@
 """Find the columns that give a row its time, and the form they have."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -188,7 +189,7 @@ def _with_clock(date: str, cells: Cells, only_next: bool) -> TimeColumns:
 
 def _values(sample: list[str]) -> np.ndarray:
     values = [to_number(cell.replace(",", "."), ".") for cell in sample]
-    return np.array([value for value in values if value is not None])
+    return np.array([value for value in values if value is not None and math.isfinite(value)])
 
 
 def _counted_form(sample: list[str]) -> str | None:

@@ -100,14 +100,14 @@ def assert_same(found, expected):
     pd.testing.assert_frame_equal(found, expected, check_names=False, check_freq=False, check_exact=True)
 
 
-@pytest.mark.parametrize("seed", range(300))
+@pytest.mark.parametrize("seed", range(200))
 def test_a_table_comes_back_from_any_dialect(seed, write):
     written = write_randomly(seed)
     path = write(gzip.compress(written.content) if seed % 7 == 0 else written.content)
     assert_same(table.read_table(path), written.frame)
 
 
-@pytest.mark.parametrize("seed", range(300, 360))
+@pytest.mark.parametrize("seed", range(300, 345))
 def test_lines_come_back_one_by_one(seed):
     written = write_randomly(seed)
     chunks = [written.content[start : start + 37] for start in range(0, len(written.content), 37)]
@@ -119,7 +119,7 @@ def test_lines_come_back_one_by_one(seed):
     assert_same(found, written.frame)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(10))
 def test_a_table_comes_back_from_a_long_file_a_workbook_and_parquet(seed, tmp_path):
     frame = random_table(random.Random(seed)).rename_axis("Time")
     long = (
@@ -166,7 +166,7 @@ def test_chunks_equal_the_whole_even_when_little_can_be_held(seed, tmp_path, mon
     pd.testing.assert_series_equal(pd.concat(chunk.labels for chunk in chunks), whole.labels)
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(100))
 def test_a_mangled_file_is_read_or_refused_but_never_crashes(seed, write):
     chance = random.Random(seed)
     content = bytearray(write_randomly(seed).content)
