@@ -130,7 +130,7 @@ def _likeliest(variances: Tensor, shares: Tensor, squares: Tensor, present: Tens
     power = centred.square().sum(0).clamp(min=1e-9)
     persistence = ((centred[1:] * centred[:-1]).sum(0) / power).clamp(0, 0.98)
     noise = power / present.sum(0).clamp(min=1) * (1 + persistence) / (1 - persistence)
-    support = shares.T @ present + 1e-9
+    support = shares.square().T @ present + 1e-9  # A row that units share tells less about each.
     chance, weights = noise / support, support / support.sum(0)
     centre = (weights * variances.log()).sum(0)
     differences = variances.log() - centre

@@ -1,0 +1,267 @@
+"""A plant: a tree of components, each watched by the monitors of its relations."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+import yaml
+
+from nbtorch import checkpoint
+from nbtorch.data.columns import as_names, locate
+from nbtorch.data.runs import Clock, Tables, as_frame
+from nbtorch.detection.components import Diagnosis, Relation, read_components
+from nbtorch.detection.running import Running
+from nbtorch.errors import ConfigError, NbtorchError, NbtorchWarning, NotFittedError, check_share, warn
+from nbtorch.models.base import NormalModel
+from nbtorch.monitor import Monitor
+from nbtorch.parts import Part, build, resolve
+from nbtorch.plant_stream import PlantRows, PlantStream
+from nbtorch.result import Detection
+from nbtorch.stream import StreamState
+from nbtorch.training.training import Training
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from nbtorch.report.plant_digest import PlantDigest
+
+
+class Plant(Part):
+    """Says which component of a plant is at fault, and whether the fault began in it or arrived from outside.
+
+    Args:
+        components: By name. Each is a mapping with `relations`, further `components`, or both. A relation
+            holds the options of a `Monitor`, at least `target`, and may have a `name`. Its model is
+            `normal_behaviour` if it has `inputs`, and otherwise the default monitor's.
+        name: The plant's name, for the report.
+        false_alarm_rate: For the whole plant. The relations share it equally, unless they set their own.
+        shared: Options for every relation that does not set them itself, such as `running`.
+        training: How and where the models are optimised.
+
+    Attributes:
+        monitors_: The fitted monitor of each relation, by name.
+        columns_: Every column that detection needs.
+        summary_: Plain facts about the fit.
+
+    Example:
+        `Plant.from_yaml("plant.yaml").fit(normal).detect(new).events`
+    """
+
+    monitors_: dict[str, Monitor]
+    columns_: list[str]
+    summary_: dict[str, Any]
+    fingerprint_: str
+
+    def __init__(
+        self,
+        components: Mapping[str, Any],
+        *,
+        name: str = "plant",
+        false_alarm_rate: float = 0.01,
+        shared: Mapping[str, Any] | None = None,
+        training: Training | None = None,
+    ) -> None:
+        check_share("false_alarm_rate", false_alarm_rate)
+        if not isinstance(shared, Mapping | None):
+            raise ConfigError(f"shared takes options of a monitor, such as `{{rule: 5}}`, not {shared!r}.")
+        self.components, self.name, self.false_alarm_rate = components, str(name), false_alarm_rate
+        self.shared, self.training = shared, training
+        self._paths, self._relations = read_components(components)
+        for relation in self._relations:
+            with _about(relation):
+                self._new_monitor(relation)
+
+    @classmethod
+    def from_yaml(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
+        """The unfitted plant that a file describes. Its keys are the constructor's, and `changes` prevail."""
+        try:
+            with Path(path).expanduser().open("rb") as file:
+                description = yaml.load(file, _UniqueKeyLoader)
+        except (OSError, yaml.YAMLError) as error:
+            raise ConfigError(f"Cannot read the plant {path}: {error}") from error
+        if not isinstance(description, dict):
+            raise ConfigError(
+                f"{path} must hold `components:`, with the plant's components by name below it."
+            )
+        return build(cls, description | changes)
+
+    @property
+    def clock(self) -> Clock:
+        """How the training data were sampled."""
+        return next(iter(self._monitors().values())).clock
+
+    def fit(self, normal: Tables, progress: Callable[[str], None] | None = None) -> Self:
+        """Fit every relation on healthy data. `progress` is called with each one's name as it begins."""
+        frame = as_frame(normal)
+        monitors, positions = {}, {}
+        for relation in self._relations:  # So that a mistake in the last is found before the first is fitted.
+            with _about(relation):
+                monitors[relation.name] = monitor = self._new_monitor(relation)
+                positions[relation.name] = sorted(set(locate(_named_columns(monitor), frame.columns)))
+        for relation in self._relations:
+            if progress is not None:
+                progress(relation.name)
+            with _about(relation):
+                monitors[relation.name].fit(frame.iloc[:, positions[relation.name]])
+        self.monitors_ = monitors
+        self.columns_ = list(dict.fromkeys(name for own in monitors.values() for name in own.columns_))
+        prints = [(name, monitor.fingerprint_) for name, monitor in monitors.items()]
+        self.fingerprint_ = hashlib.sha256(repr(prints).encode()).hexdigest()[:16]
+        self.summary_ = {
+            "name": self.name,
+            "false_alarm_rate": min(sum(own.summary_["false_alarm_rate"] for own in monitors.values()), 1.0),
+            "components": self._paths,
+            "relations": {
+                r.name: {"component": r.component, **monitors[r.name].summary_} for r in self._relations
+            },
+        }
+        return self
+
+    def named_columns(self) -> list[str]:
+        """The columns that the description names, as it spells them."""
+        monitors = [self._new_monitor(relation) for relation in self._relations]
+        return list(dict.fromkeys(name for monitor in monitors for name in _named_columns(monitor)))
+
+    def detect(self, data: Tables) -> "PlantDetection":
+        """Score every row of new data. Columns are found by name, and extra ones are ignored."""
+        frame = as_frame(data)
+        self.check(frame)
+        rows = self.stream().extend(frame)
+        relations = {
+            name: Detection(**vars(own), about=self.monitors_[name].summary_)
+            for name, own in rows.relations.items()
+        }
+        return PlantDetection(**(vars(rows) | {"relations": relations}), about=self.summary_)
+
+    def check(self, frame: pd.DataFrame) -> None:
+        """Raise a `DataError` if a table lacks a column, or has another sampling period than training had."""
+        first = next(iter(self._monitors().values()))
+        locate(self.columns_, frame.columns)
+        first.check(frame)
+
+    def stream(self, resume: StreamState | str | os.PathLike[str] | None = None) -> PlantStream:
+        """Start scoring live data, or go on from a state that the stream's `save` wrote."""
+        monitors = self._monitors()
+        diagnosis = Diagnosis(
+            self._paths,
+            [relation.component for relation in self._relations],
+            [monitor.sensors_ for monitor in monitors.values()],
+            [monitor.inputs_ for monitor in monitors.values()],
+        )
+        stream = PlantStream(
+            {name: own.stream() for name, own in monitors.items()}, diagnosis, self.fingerprint_
+        )
+        if resume is not None:
+            stream.restore(
+                resume if isinstance(resume, StreamState) else checkpoint.load_as(StreamState, resume)
+            )
+        return stream
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the tree and all its monitors to one file, for `nbtorch.load`."""
+        self._monitors()
+        checkpoint.save(self, path)
+
+    def _new_monitor(self, relation: Relation) -> Monitor:
+        settings = {
+            "false_alarm_rate": self.false_alarm_rate / len(self._relations),
+            "training": self.training,
+            **(self.shared or {}),
+            **relation.settings,
+        }
+        model = settings.get("model") or ("normal_behaviour" if settings.get("inputs") else "default")
+        return build(Monitor, settings | {"model": resolve(NormalModel, model, "model")})
+
+    def _monitors(self) -> dict[str, Monitor]:
+        if not hasattr(self, "monitors_"):
+            raise NotFittedError(
+                "This plant has learned nothing yet. Call fit, or open one with nbtorch.load."
+            )
+        return self.monitors_
+
+
+@dataclass(frozen=True, repr=False)
+class PlantDetection(PlantRows):
+    """The verdict on a plant: `scores`, `events`, `components`, and a `Detection` for each of its `relations`.
+
+    Attributes:
+        about: The summary of the plant that gave it.
+    """
+
+    about: dict[str, Any]
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """The events of all relations in time order, each with its `component`, `origin` and `relation`."""
+        return self._digest.events()
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """A row for each component: its latest state and origin, and the share of the rows in each state."""
+        return self._digest.components()
+
+    def plot(self) -> "Figure":
+        """The state of every component through time."""
+        from nbtorch.report.plant import component_tree
+
+        return component_tree(self._digest)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file that opens offline."""
+        from nbtorch.report.plant import write_report
+
+        write_report(path, self._digest)
+
+    def __repr__(self) -> str:
+        states = ", ".join(f"{count} {state}" for state, count in self.scores["state"].value_counts().items())
+        return f"PlantDetection({len(self.scores)} rows: {states}; {len(self.events)} events)"
+
+    @cached_property
+    def _digest(self) -> "PlantDigest":
+        from nbtorch.report.plant_digest import PlantDigest
+
+        digest = PlantDigest(self.about)
+        digest.feed(self.relations, self.findings)
+        return digest
+
+
+class _UniqueKeyLoader(yaml.SafeLoader):
+    """Plain YAML keeps the last of two equal keys, and a component would vanish without a word."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"{key.value!r} is given twice", problem_mark=key.start_mark
+                )
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+@contextmanager
+def _about(relation: Relation) -> Iterator[None]:
+    """Name the relation in the errors and warnings that arise."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", NbtorchWarning)
+            yield
+    except NbtorchError as error:
+        raise type(error)(f"In {relation.name!r}: {error}") from error
+    for warning in caught:
+        if issubclass(warning.category, NbtorchWarning):
+            warn(f"In {relation.name!r}: {warning.message}")
+        else:
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+
+
+def _named_columns(monitor: Monitor) -> list[str]:
+    running = [] if monitor.running is None else [resolve(Running, monitor.running, "running").column]
+    return as_names(monitor.target) + as_names(monitor.inputs) + running

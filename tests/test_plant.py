@@ -1,0 +1,188 @@
+import itertools
+import json
+
+import pandas as pd
+import pytest
+import torch
+import yaml
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import nbtorch
+from nbtorch import CheckpointError, ConfigError, DataError, Plant
+from nbtorch.cli.configuration import CONF
+from nbtorch.cli.main import main
+from nbtorch.data.simulators import cold_end
+from nbtorch.detection.components import FINDINGS, Diagnosis
+
+pytestmark = pytest.mark.filterwarnings("ignore::nbtorch.NbtorchWarning")
+DESCRIPTION = yaml.safe_load((CONF / "experiment" / "cold_end.yaml").read_text())["plant"]
+CONDENSER, HOTWELL = "cold end/condenser", "cold end/hotwell"
+SETTLED = slice(800, None)  # Well into the event of a one-day record.
+
+
+@pytest.fixture(scope="module")
+def unit():
+    return Plant(**DESCRIPTION).fit(cold_end(4))
+
+
+def biased(column, offset):
+    frame = cold_end(1, seed=1)
+    frame.iloc[720:, frame.columns.get_loc(column)] += offset
+    return frame
+
+
+def usual(scores, *columns):
+    """The values that these columns hold together in most rows."""
+    counts = scores.iloc[SETTLED].value_counts(list(columns), normalize=True)
+    assert counts.iloc[0] > 0.6
+    return counts.index[0]
+
+
+def test_the_false_alarm_rate_is_the_whole_plant_s(unit):
+    assert 0.003 < unit.detect(cold_end(4, seed=1)).scores["exceeds"].mean() < 0.02
+
+
+def test_a_leak_is_the_condenser_s_and_rolls_up(unit):
+    result = unit.detect(cold_end(1, seed=1, event="leak"))
+    assert usual(result.scores, "state", "origin", "component") == ("fault", "internal", CONDENSER)
+    states = (f"{path}.state" for path in ("cold end", CONDENSER, "cold end/cooling water"))
+    assert usual(result.scores, *states) == ("fault", "fault", "normal")
+    assert set(result.events["component"]) == {CONDENSER}
+    assert result.components.loc["cold end", "fault_internal"] == pytest.approx(0.5, abs=0.07)
+    assert result.contributions.iloc[SETTLED].sum().idxmax() == "vacuum"
+
+
+def test_a_wrong_vacuum_reading_reaches_the_hotwell_as_incoming(unit):
+    result = unit.detect(biased("vacuum", -4))
+    assert usual(result.scores, "component", f"{HOTWELL}.origin") == (CONDENSER, "incoming")
+    origins = result.events.sort_values("rows").groupby("component")["origin"].last()
+    assert origins.to_dict() == {CONDENSER: "internal", HOTWELL: "incoming"}
+
+
+def test_a_wrong_shared_input_blames_no_component(unit):
+    scores = unit.detect(biased("water_temperature", 1)).scores
+    assert usual(scores, "state", "origin", "component") == ("fault", "incoming", "")
+
+
+def test_a_trip_is_unknown_and_external(unit):
+    scores = unit.detect(cold_end(1, seed=1, event="trip")).scores
+    assert usual(scores, "state", "origin", "component") == ("unknown", "external", "")
+    assert not scores["alarm"].iloc[SETTLED].any()
+
+
+@pytest.mark.parametrize(
+    ("inputs", "states", "origins"),
+    [
+        ([["u"], ["a"], ["b"]], ["fault", "normal", "unknown"], ["internal", "", "incoming"]),
+        ([["u"], ["a"], ["b"]], ["unknown", "fault", "fault"], ["external", "internal", "incoming"]),
+        ([["b"], ["a"], ["b"]], ["fault", "fault", "fault"], ["internal", "internal", "incoming"]),
+        ([["u"], ["u"], ["u"]], ["fault", "fault", "normal"], ["internal", "internal", ""]),
+        ([[], ["a"], ["u"]], ["unknown", "stopped", "unscored"], ["fed_back", "", ""]),
+    ],
+)
+def test_origins_in_chains_and_loops(inputs, states, origins):
+    diagnosis = Diagnosis(list("ABC"), list("ABC"), [["a"], ["b"], ["c"]], inputs)
+    (found,) = diagnosis.findings([{"score": 1.0, "state": state} for state in states])
+    assert [FINDINGS[code] for code in found] == list(zip(states, origins, strict=True))
+
+
+@pytest.fixture(scope="module")
+def untidy():
+    frame = biased("vacuum", -4).iloc[700:750].copy()
+    frame.iloc[5] = frame.iloc[30, 2] = float("nan")
+    return frame.drop(frame.index[35:40])
+
+
+def test_samples_equal_the_batch_and_a_bad_row_changes_nothing(unit, untidy):
+    live, samples = unit.stream(), []
+    for _, row in untidy.iterrows():
+        with pytest.raises(DataError, match="feedwater_temperature"):
+            live.update(row.drop("feedwater_temperature"))
+        samples.append(live.update(row))
+    pd.testing.assert_frame_equal(pd.DataFrame(samples, index=untidy.index), unit.detect(untidy).scores)
+    assert set(live.explain().index[:2]) == {"vacuum", "hotwell_temperature"}
+
+
+@settings(max_examples=5)
+@given(cuts=st.sets(st.integers(1, 44), max_size=4))
+def test_any_split_with_saving_in_between_equals_the_batch(unit, untidy, tmp_path_factory, cuts):
+    saved, pieces = tmp_path_factory.mktemp("stream") / "state.ckpt", []
+    unit.stream().save(saved)
+    for start, stop in itertools.pairwise([0, *sorted(cuts), len(untidy)]):
+        live = unit.stream(resume=saved)
+        pieces.append(live.extend(untidy.iloc[start:stop]).scores)
+        live.save(saved)
+    pd.testing.assert_frame_equal(pd.concat(pieces), unit.detect(untidy).scores, check_freq=False)
+
+
+def test_one_checkpoint_holds_the_plant_and_no_other_state_resumes_it(unit, untidy, tmp_path):
+    unit.save(tmp_path / "model.ckpt")
+    torch.load(tmp_path / "model.ckpt", weights_only=True)
+    loaded = nbtorch.load(tmp_path / "model.ckpt")
+    pd.testing.assert_frame_equal(loaded.detect(untidy).scores, unit.detect(untidy).scores)
+    with pytest.raises(CheckpointError, match="not this plant's"):
+        loaded.stream(resume=next(iter(unit.monitors_.values())).stream().state())
+
+
+def test_the_commands_take_a_yaml_file_and_keep_names_as_text(tmp_path, capsys):
+    (tmp_path / "plant.yaml").write_text(
+        """
+        shared: {rule: 4}
+        components:
+          "<b>$condenser$":
+            relations: [{target: Vacuum, inputs: [load, water_temperature]}]
+          heater:
+            relations: {target: [hotwell_temperature, feedwater_temperature, load], model: pca}
+        """
+    )
+    cold_end(2).to_csv(tmp_path / "normal.csv")
+    cold_end(1, seed=1, event="leak").iloc[600:900].to_csv(tmp_path / "new.csv")
+    model, found = tmp_path / "model", tmp_path / "found"
+    training = ["task=plant", f"plant={tmp_path}/plant.yaml", f"data.path={tmp_path}/normal.csv"]
+    assert main(["train", *training, "false_alarm_rate=0.02", f"out={model}"]) == 0
+    relations = json.loads((model / "metrics.json").read_text())["relations"].values()
+    assert [(own["false_alarm_rate"], own["rule"]["k"]) for own in relations] == [(0.01, 4)] * 2
+    assert main(["detect", f"ckpt={model}/model.ckpt", f"data.path={tmp_path}/new.csv", f"out={found}"]) == 0
+    assert "<b>$condenser$" in set(pd.read_csv(found / "events.csv")["component"])
+    assert len(pd.read_csv(found / "scores.csv")) == len(pd.read_csv(found / "relations.csv")) == 300
+    page = (found / "report.html").read_text()
+    assert "&lt;b&gt;$condenser$" in page
+    assert "<b>" not in page
+
+
+def test_a_quiet_record_has_no_events_and_a_report(unit, tmp_path):
+    result = unit.detect(cold_end(1, seed=1).iloc[:3].reset_index(drop=True))
+    assert result.events.empty
+    result.report(tmp_path / "report.html")
+    assert "No event in 3 rows" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("- pump", "must hold `components:`"),
+        ("component: {}", "Did you mean 'components'"),
+        ("components: [pump]", "must be given by name"),
+        ("components: {pump: }", "'pump' needs `relations`"),
+        ("components: {a/b: {relations: {target: x}}}", "without '/'"),
+        ("components: {pump: {relation: {target: x}}}", "Did you mean 'relations'"),
+        ("components: {pump: {relations: {inputs: x}}}", "needs a target"),
+        ("components: {pump: {relations: {target: x, input: y}}}", "In 'pump: x'.*Did you mean 'inputs'"),
+        ("components: {pump: {relations: [{target: x}, {target: x}]}}", "its own `name`"),
+        ("components: {pump: {relations: {target: x}}, pump: {relations: {target: y}}}", "given twice"),
+        ("components: &all {pump: {components: *all}}", "contain itself"),
+        ("components: !!python/name:print", "Cannot read the plant"),
+    ],
+)
+def test_a_mistake_in_the_file_is_named(tmp_path, text, message):
+    (tmp_path / "plant.yaml").write_text(text)
+    with pytest.raises(ConfigError, match=message):
+        Plant.from_yaml(tmp_path / "plant.yaml")
+
+
+def test_a_missing_column_is_found_before_anything_is_fitted():
+    begun = []
+    with pytest.raises(DataError, match=r"In 'heater: feedwater_temperature'.*lack"):
+        Plant(**DESCRIPTION).fit(cold_end(1).drop(columns="feedwater_temperature"), progress=begun.append)
+    assert not begun
