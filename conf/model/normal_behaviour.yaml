@@ -1,4 +1,4 @@
-_target_: nbtorch.detection.normal_behaviour.NormalBehaviour
+_target_: nbtorch.NormalBehaviour
 predictor:  # what predicts data.target from data.inputs; any option of a dynamic model may be added
   kind: null  # nfir, narx, noe, narmax, fir, arx, oe or armax; null is static unless lags are given
   approximator: null  # mlp, prbfn, rbfn, grnn or linear; null is an MLP, or linear in a linear structure
