@@ -224,6 +224,7 @@ class Monitor(Part):
             "training_runs": len(healthy.runs),
             "period_seconds": clock.period,
             "abnormal_periods": _abnormal_periods(self.limit_, frame.index),
+            "detectors": {s.name: facts for s in self.observer_.statistics_ if (facts := s.summary())},
             **self.model_.summary(),
         }
         self._set_limits()

@@ -3,7 +3,6 @@
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from omegaconf import DictConfig
@@ -16,6 +15,7 @@ from nbtorch.detection.events import POSITIONS, EventTracker
 from nbtorch.errors import check_choice
 from nbtorch.files import append_csv, atomic_write, write_csv
 from nbtorch.monitor import Monitor
+from nbtorch.patterns import Patterns
 from nbtorch.report.detection import write_report
 from nbtorch.report.digest import Digest
 from nbtorch.report.summary import sentences
@@ -28,7 +28,7 @@ _SECONDS_BETWEEN_PROGRESS = 5
 def detect(monitor: Monitor, config: DictConfig, folder: Path) -> None:
     """Write the results. None replaces an older one until every row has been read."""
     check_choice("contributions", config.contributions, ("alarms", "all"))
-    names = _PatternNames(config.patterns)
+    names = _PatternNames(config.patterns, monitor)
     stream, tracker, digest = monitor.stream(), EventTracker(), Digest(monitor.summary_)
     shown_at = time.monotonic()
     with ExitStack() as files:
@@ -52,13 +52,12 @@ def detect(monitor: Monitor, config: DictConfig, folder: Path) -> None:
 class _PatternNames:
     """Matches events to labelled ones. An event that spans chunks is judged by the first that holds it."""
 
-    def __init__(self, path: str | None) -> None:
-        self.patterns: Any = None
+    def __init__(self, path: str | None, monitor: Monitor) -> None:
+        self.patterns: Patterns | None = None
         self.matches: list[pd.DataFrame] = []
         if path is not None:
-            from nbtorch.patterns import Patterns
-
             self.patterns = checkpoint.load_as(Patterns, path)
+            self.patterns.check(monitor)
 
     def add_to(self, events: pd.DataFrame, rows: ScoredRows, offset: int) -> pd.DataFrame:
         if self.patterns is None:

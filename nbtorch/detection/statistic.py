@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -51,6 +52,10 @@ class Statistic(Module):
     def parametric_limit(self, rate: float) -> float:
         """The limit that theory gives for independent Gaussian data."""
         raise ConfigError(f"The statistic {self.name} has no parametric limit. Use limit=held_out.")
+
+    def summary(self) -> dict[str, Any]:
+        """Plain facts about the fitted statistic, for `metrics.json` and the report."""
+        return {}
 
     def columns(self, explanation: Explanation, limit: Tensor, sensors: list[str]) -> dict[str, Tensor]:
         """Further columns [T] for the scores, such as the edges of a band."""
