@@ -189,7 +189,7 @@ class Plant(Part):
 
 @dataclass(frozen=True, repr=False)
 class PlantDetection(PlantRows):
-    """The verdict on a plant: `scores`, `events`, `components`, and a `Detection` for each of its `relations`.
+    """The verdict on a plant: `scores`, `events`, `components`, and in `relations` a `Detection` each.
 
     Attributes:
         about: The summary of the plant that gave it.

@@ -13,8 +13,7 @@ from nbtorch.data.healthy import Healthy
 from nbtorch.detection.calibration import CrossValidated
 from nbtorch.detection.limits import Limit
 from nbtorch.detection.observer import Observer
-from nbtorch.errors import ConfigError, DataError, check_count
-from nbtorch.optim.checks import check_positive
+from nbtorch.errors import ConfigError, DataError, check_count, check_positive
 from nbtorch.training.training import Training
 
 _LONG_STRETCHES, _SHORT_STRETCHES = 4, 40

@@ -63,9 +63,7 @@ def sentences(digest: PlantDigest) -> list[str]:
             longest.description,
         ]
     elif len(events):
-        said = [
-            f"{counted(len(events), 'event')} in {digest.rows:,} rows, none of which began inside a component."
-        ]
+        said = [f"{counted(len(events), 'event')} in {digest.rows:,} rows, none from inside a component."]
     elif _is_mostly_normal(digest):
         said = [f"No event in {digest.rows:,} rows."]
     else:

@@ -1,4 +1,4 @@
-"""What a plant's report needs, gathered chunk by chunk: a digest for each relation, and a byte a row for each."""
+"""What a plant's report needs, gathered chunk by chunk: for each relation, a digest and a byte a row."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -46,7 +46,7 @@ class PlantDigest:
         return np.concatenate([chunk[:, members].max(1) for chunk in self._findings])
 
     def events(self) -> pd.DataFrame:
-        """The events of all relations. An event's origin is that of most of its rows; its peak is in limits."""
+        """The events of all relations. The origin is that of most rows, and the peak is in limits."""
         tables = []
         for number, (name, digest) in enumerate(self.relations.items()):
             findings = np.concatenate([chunk[:, number] for chunk in self._findings])

@@ -1,0 +1,136 @@
+"""The normal-behaviour detector on the thesis's examples, simulated, and on two real records.
+
+Run `python -m benchmarks.normal_behaviour [cubic] [condenser] [chemistry] [identification] [real]`.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from nbtorch import Monitor, NbtorchWarning, NormalBehaviour, read_table
+from nbtorch.data import simulators
+from nbtorch.data.dataset import data_folder
+from nbtorch.identification import identify_model
+
+NOMINAL_RATE = 0.05
+
+
+def cubic() -> pd.DataFrame:
+    """Coverage of the 95 % band in each third of the range: the mean of 20 training sets."""
+
+    def sample(rows: int, seed: int) -> pd.DataFrame:
+        x = np.linspace(-1, 1, rows)
+        noise = (0.045 + 0.04 * x) * np.random.default_rng(seed).normal(size=rows)
+        return pd.DataFrame({"x": x, "d": 2 * x**3 - x + noise})
+
+    fresh, records = sample(15_000, seed=999), []
+    choices = [("calibrated", "likelihood"), ("published", "likelihood"), ("published", "smoothed")]
+    for rows in (201, 1001):
+        for band, variance in choices:
+            for seed in range(20):
+                monitor = Monitor(
+                    NormalBehaviour(band=band),
+                    target="d",
+                    false_alarm_rate=NOMINAL_RATE,
+                    region={"variance": variance},
+                )
+                scores = monitor.fit(sample(rows, seed)).detect(fresh).scores
+                covered = 100 * (1 - scores["exceeds"].to_numpy().reshape(3, -1).mean(1))
+                region = fresh["x"][scores["known"]]
+                records.append(
+                    {"rows": rows, "band": band, "variance": variance}
+                    | dict(zip(("left %", "middle %", "right %"), covered, strict=True))
+                    | {"sets within 92-98 %": 100.0 * (np.abs(covered - 95) <= 3).all()}
+                    | {"region from": region.min(), "to": region.max()}
+                )
+    return pd.DataFrame(records).groupby(["rows", "band", "variance"]).mean()
+
+
+def condenser() -> pd.DataFrame:
+    """Per cent of the rows, from an hour into each event: the mean of 5 seeds, with 1 % asked for."""
+    records = []
+    for seed in range(0, 10, 2):
+        for band in ("calibrated", "published"):
+            monitor = Monitor(NormalBehaviour(band=band), target="vacuum").fit(
+                simulators.condenser(seed=seed)
+            )
+            for event in (None, *simulators.CONDENSER_EVENTS):
+                scores = monitor.detect(simulators.condenser(4, seed + 1, event, during=(0.25, 1))).scores
+                records.append({"band": band, "event": event or "none"} | _states(scores.iloc[1500:]))
+    return pd.DataFrame(records).groupby(["band", "event"], sort=False).mean()
+
+
+def chemistry() -> pd.DataFrame:
+    """Per cent of the rows, from an hour into the leak: the mean of 5 seeds, with 1 % asked for."""
+    records = []
+    for seed in range(0, 10, 2):
+        for kind in ("narx", "noe"):
+            model = NormalBehaviour({"kind": kind, "input_lags": [2, 3], "output_lags": 2})
+            monitor = Monitor(model, target="conductivity", inputs="load")
+            monitor.fit(simulators.water_chemistry(seed=seed))
+            for event in (None, *simulators.CHEMISTRY_EVENTS):
+                scores = monitor.detect(simulators.water_chemistry(40, seed + 1, event)).scores
+                records.append({"predictor": kind, "event": event or "none"} | _states(scores.iloc[1924:]))
+    return pd.DataFrame(records).groupby(["predictor", "event"], sort=False).mean()
+
+
+def identification() -> pd.DataFrame:
+    """The regressors found. The truth is lags 1 and 2 of the conductivity, and 2 and 3 of the load."""
+    records = {}
+    for seed in range(5):
+        found = identify_model(
+            simulators.water_chemistry(seed=seed), "conductivity", ["load", "steam_conductivity"]
+        )
+        records[seed] = {"structure": type(found.model).__name__, "regressors": " ".join(found.regressors)}
+    return pd.DataFrame(records).T.rename_axis("seed")
+
+
+def real() -> pd.DataFrame:
+    """The 95 % band on held-out rows inside the region, in all and by thirds of the first input."""
+    power_plant = read_table(data_folder("ccpp") / "Folds5x2_pp.xlsx", sheet=0)
+    turbine = read_table(
+        data_folder("wind_la_haute_borne"), columns=["Gb1t_avg", "P_avg", "Rs_avg", "Ot_avg"]
+    )
+    narx = {"kind": "narx", "input_lags": 1, "output_lags": 2}
+    cases = {
+        "ccpp": (power_plant, 0.5, "PE", ["AT", "V", "AP", "RH"], None),
+        "bearing, static": (turbine, 0.7, "Gb1t_avg", ["P_avg", "Rs_avg", "Ot_avg"], None),
+        "bearing, NARX": (turbine, 0.7, "Gb1t_avg", ["P_avg", "Rs_avg", "Ot_avg"], narx),
+    }
+    records = {}
+    for case, (frame, share, target, inputs, predictor) in cases.items():
+        cut = round(share * len(frame))
+        for band, variance in (("local", "likelihood"), ("constant", "constant")):
+            monitor = Monitor(
+                NormalBehaviour(predictor),
+                target=target,
+                inputs=inputs,
+                false_alarm_rate=NOMINAL_RATE,
+                region={"variance": variance},
+            )
+            scores = monitor.fit(frame.iloc[:cut]).detect(frame.iloc[cut:]).scores
+            inside = scores["state"].isin(["normal", "fault"])
+            covered, width = 100.0 * ~scores["exceeds"][inside], (scores["upper"] - scores["lower"])[inside]
+            thirds = pd.qcut(frame[inputs[0]].iloc[cut:][inside], 3, labels=False)
+            records[case, band] = {
+                "inside %": 100 * inside.mean(),
+                "covered %": covered.mean(),
+                "covered by thirds": " / ".join(f"{value:.1f}" for value in covered.groupby(thirds).mean()),
+                "width by thirds": " / ".join(f"{value:.1f}" for value in width.groupby(thirds).mean()),
+            }
+    return pd.DataFrame(records.values(), pd.MultiIndex.from_tuples(records, names=["record", "band"]))
+
+
+def _states(scores: pd.DataFrame) -> dict[str, float]:
+    states = {state: 100 * (scores["state"] == state).mean() for state in ("normal", "fault", "unknown")}
+    return {"exceeds": 100 * scores["exceeds"].mean(), **states}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", NbtorchWarning)
+    for experiment in (cubic, condenser, chemistry, identification, real):
+        if experiment.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            table = experiment().round(2).reset_index().to_markdown(index=False)
+            print(f"\n{experiment.__name__}: {experiment.__doc__}\n\n{table}", flush=True)
