@@ -122,14 +122,15 @@ class Backtest:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML file that opens offline."""
-        from nbtorch.report.forecast import write_backtest_report
+        from nbtorch.report.forecast import backtest_sentences, write_forecast_report
 
         summary = self.summary()
-        write_backtest_report(path, summary, {target: self.plot(target) for target in summary["metrics"]})
+        charts = {target: self.plot(target) for target in summary["metrics"]}
+        write_forecast_report(path, "Backtest", backtest_sentences(summary), charts, summary["metrics"])
 
     def __repr__(self) -> str:
         summary = self.summary()
-        return f"Backtest({summary['origins']} forecasts of {summary['horizon']} steps)\n{self.metrics.to_string()}"
+        return f"Backtest({summary['origins']} forecasts of {summary['horizon']} steps)\n{self.metrics}"
 
     @cached_property
     def _comparable(self) -> pd.DataFrame:

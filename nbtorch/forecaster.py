@@ -1,5 +1,6 @@
 """The forecaster: learns a series, then forecasts it with intervals, simulates it, and checks itself."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -20,7 +21,7 @@ from nbtorch.errors import ConfigError, DataError, NotFittedError, check_count, 
 from nbtorch.forecasting.calendar import Calendar
 from nbtorch.forecasting.ensemble import Ensemble
 from nbtorch.forecasting.outlook import Outlook, outlook, start_from_rest, without_overlap
-from nbtorch.forecasting.timeline import Aligned, Timeline
+from nbtorch.forecasting.timeline import Aligned, Timeline, row_at
 from nbtorch.models.predictor import Predictor, Purpose
 from nbtorch.parts import Part, resolve
 from nbtorch.training.training import Training
@@ -38,7 +39,7 @@ class Forecaster(Part):
         horizon: How many steps ahead the forecaster is meant to look. None is a day if that is 12 to 144
             steps, and otherwise 12.
         coverage: The share of observations that the intervals should hold.
-        calendar: Any of `day`, `week` and `year`, as further inputs. `auto` takes those that show in the data.
+        calendar: Any of `day`, `week` and `year`, as further inputs. `auto` takes those that show.
         timezone: Where the calendar applies, if the times are in another zone, such as UTC.
         folds: The record is cut into this many blocks, a model is fitted without each, and their forecasts
             are averaged. 1 fits a single model and holds out the last fifth.
@@ -99,7 +100,7 @@ class Forecaster(Part):
     @property
     def memory(self) -> int:
         """The rows of history that a forecast needs."""
-        return max(model.memory for model in self.models_)
+        return max(1, *(model.memory for model in self.models_))
 
     def fit(self, history: Tables) -> Self:
         """Learn from a DataFrame, or a list of them if they are separate runs."""
@@ -119,7 +120,7 @@ class Forecaster(Part):
         """The steps after the last row of `history`.
 
         Args:
-            history: Targets and inputs up to now; of several runs, the last. The model bridges missing targets.
+            history: Targets and inputs up to now, gaps allowed; of several runs, the last.
             horizon: The number of steps. None takes all of `future`, or else the trained horizon.
             future: The inputs over those steps. Slower ones are interpolated.
             coverage: In place of the forecaster's own.
@@ -145,7 +146,9 @@ class Forecaster(Part):
         table = table.droplevel(1, axis=1) if len(self.targets_) == 1 else table
         if self.region_ is not None:
             conditions = np.hstack([forecast, ahead.values[ahead.origin :, len(self.targets_) :]])
-            table["known"] = self.region_(torch.from_numpy(conditions))["known"].numpy()
+            table["known" if table.columns.nlevels == 1 else ("known", "")] = self.region_(
+                torch.from_numpy(conditions)
+            )["known"].numpy()
         return table
 
     def simulate(self, future_inputs: pd.DataFrame, history: Tables | None = None) -> pd.DataFrame:
@@ -159,7 +162,7 @@ class Forecaster(Part):
         self._check_fitted()
         inputs = as_frame(future_inputs)
         if history is None:
-            past = start_from_rest(self.timeline_, inputs, self.ensemble_.mean_, max(self.memory, 1))
+            past = start_from_rest(self.timeline_, inputs, self.ensemble_.mean_, self.memory)
         else:
             past = as_frame(history)
         repeated, later = without_overlap(self.timeline_, past, inputs)
@@ -196,12 +199,13 @@ class Forecaster(Part):
         runs = []
         for name, rows in self.timeline_.runs(as_frame(data)):
             run = self.timeline_.align(rows)
-            first = max(self.memory, 1) if start is None else run.step_at(start, self.calendar_.timezone_)
-            if first < max(self.memory, 1) and not runs:
+            row = 0 if start is None else row_at(rows.index, start, self.calendar_.timezone_)
+            first = math.ceil(run.positions[row]) if row < len(rows) else len(run.index)
+            if start is not None and first < self.memory and not runs:
                 raise ConfigError(
-                    f"start={start} leaves {first} rows of history, but {max(self.memory, 1)} are needed."
+                    f"start={start} leaves {first} rows of history, but {self.memory} are needed."
                 )
-            runs.append((name, run.index, self._with_calendar(run), max(first, self.memory, 1)))
+            runs.append((name, run.index, self._with_calendar(run), max(first, self.memory)))
         season = season or self.calendar_.season
         return Backtest.of(
             self.ensemble_, runs, self.targets_, horizon, every or horizon, season, self.coverage
@@ -263,8 +267,8 @@ class Forecaster(Part):
         """The forecast [steps, m], and the rows [steps, columns] that it is for."""
         if ahead.origin < self.memory:
             raise DataError(
-                f"The history ends with {ahead.origin} unbroken rows, but this model looks {self.memory} rows "
-                "back. Give a longer history."
+                f"The history ends with {ahead.origin} unbroken rows, but this model looks {self.memory} "
+                "rows back. Give a longer history."
             )
         run, steps = self._with_calendar(ahead), len(ahead.labels)
         forecast, rows = (
@@ -281,8 +285,8 @@ class Forecaster(Part):
         if diverged.any():
             step = int(diverged.argmax())
             warn(
-                f"The model diverged at step {step + 1} ({ahead.labels[step]}); the rows from there "
-                "on are left missing. Keep the inputs within their training range, or train on a longer horizon."
+                f"The model diverged at step {step + 1} ({ahead.labels[step]}); the rows from there on "
+                "are left missing. Keep the inputs within their training range, or train on a longer horizon."
             )
         return np.where(diverged[:, None], np.nan, forecast), rows
 

@@ -38,7 +38,7 @@ def by_signal(role: str, lags: Lags, names: Sequence[str]) -> dict[str, list[int
         raise ConfigError(f"{role}_lags names a column that is no {kind}. {error}") from error
     sets = [given.get(position, []) for position in range(len(names))]
     return {
-        name: list(range(FIRST_LAG[role], lag_set + 1) if isinstance(lag_set, int) else lag_set)
+        name: sorted(range(FIRST_LAG[role], lag_set + 1) if isinstance(lag_set, int) else lag_set)
         for name, lag_set in zip(names, sets, strict=True)
     }
 

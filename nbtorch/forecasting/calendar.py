@@ -91,11 +91,11 @@ class Calendar(Part):
         if times.tz is not None:
             times = times.tz_convert(self.timezone_ or times.tz).tz_localize(None)
         if cycle == "week":
-            weekday = times.dayofweek
+            weekday = times.day_of_week
             return {f"calendar:{name}": 1.0 * (weekday == day) for day, name in enumerate(_WEEKDAYS, 1)}
         phase = np.asarray((times - times.normalize()) / pd.Timedelta(days=1))
         if cycle == "year":
-            phase = np.asarray((times.dayofyear - 1 + phase) / (365 + times.is_leap_year))
+            phase = np.asarray((times.day_of_year - 1 + phase) / (365 + times.is_leap_year))
         harmonics = max(1, min(_HARMONICS[cycle], (round(_SECONDS[cycle] / self.period_) - 1) // 2))
         return {
             f"calendar:{cycle}_{wave.__name__}{k}": wave(2 * np.pi * k * phase)

@@ -69,7 +69,7 @@ class Ensemble(Part):
         return self
 
     def look_ahead(self, run: Tensor, origins: Tensor, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """The forecasts [B, steps, m], and the rows [B, steps, columns] that they are for; NaN past the end."""
+        """The forecasts [B, steps, m] and the rows [B, steps, columns] forecast; NaN past the end."""
         return _look_ahead(self.members_, run, origins, steps)
 
     def interval(self, forecast: np.ndarray, rows: np.ndarray, coverage: float) -> tuple[np.ndarray, ...]:

@@ -18,7 +18,7 @@ from nbtorch.parts import Part
 _LEVELS = np.concatenate([[0.0005, 0.001, 0.0025], np.linspace(0.005, 0.995, 199), [0.9975, 0.999, 0.9995]])
 _FEWEST_ERRORS = 5
 _MOST_POINTS = 50_000
-_PRIOR_ERRORS = 100
+_PRIOR_ERRORS = 30
 _PASSES = 12
 
 
@@ -62,8 +62,7 @@ class Intervals(Part):
         sizes = np.nan_to_num(sizes.reshape(-1, sizes.shape[-1])[chosen], nan=1.0).clip(max=10)
         self.coefficients_ = _gamma_regression(sample, sizes, _PRIOR_ERRORS / max(independent, 1))
         self.log_spread_range_ = np.quantile(sample @ self.coefficients_, [0, 1], axis=0)
-        # Weibull's positions, k / (n + 1), are those at which a new error is covered as promised.
-        self.quantiles_ = np.nanquantile(errors / self._spread(conditions), _LEVELS, axis=0, method="weibull")
+        self.quantiles_ = _quantiles(errors / self._spread(conditions))
         return self
 
     def __call__(
@@ -90,6 +89,15 @@ class Intervals(Part):
     def _spread(self, conditions: np.ndarray) -> np.ndarray:
         log_spread = np.nan_to_num((conditions - self.centre_) / self.scale_) @ self.coefficients_
         return np.exp(log_spread.clip(*self.log_spread_range_))
+
+
+def _quantiles(values: np.ndarray) -> np.ndarray:
+    """Down the first axis. The k-th of n known values is at k / (n + 1), the share that it bounds."""
+    counts = np.isfinite(values).sum(0)
+    places = (_LEVELS[:, None, None] * (counts + 1) - 1).clip(0, counts - 1)
+    ordered = np.sort(values, 0)
+    below, above = (np.take_along_axis(ordered, side(places).astype(int), 0) for side in (np.floor, np.ceil))
+    return below + places % 1 * (above - below)
 
 
 def _gamma_regression(features: np.ndarray, sizes: np.ndarray, ridge: float) -> np.ndarray:

@@ -45,7 +45,7 @@ def outlook(
     if not len(coming) and (steps is None or timeline.inputs):
         raise DataError(f"The future table has no row after the history, which ends at {past.index[-1]}.")
     joined = pd.concat([past, coming], ignore_index=not by_time) if len(coming) else past
-    run = timeline.align(joined, beyond=steps or 1)
+    run = timeline.align(joined.rename_axis(past.index.name), beyond=steps or 1)
     origin = int(run.positions[: len(past)].max()) + 1
     future_steps = (run.positions[len(past) :].round().astype(int) - origin).clip(min=0)
     end = origin + (steps or int(future_steps.max()) + 1)
@@ -55,7 +55,7 @@ def outlook(
         step = int(missing.any(1).argmax())
         raise DataError(
             f"The future of {listed(np.array(timeline.inputs)[missing.any(0)])} is missing at step {step + 1} "
-            f"of {end - origin} ({labels[step]}). Give inputs for every step, or shorten the horizon."
+            f"of {end - origin} ({labels[step]}). Give it for every step, or shorten the horizon."
         )
     return Outlook(run.index[:end], run.values[:end], origin, labels, future_steps)
 

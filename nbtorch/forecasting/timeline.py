@@ -13,7 +13,7 @@ from nbtorch.errors import ConfigError, DataError
 from nbtorch.parts import Part
 
 LONGEST_GAP = 1000
-"""Steps. A shorter gap becomes missing rows, so that seasonal lags reach across it; a longer one ends a run."""
+"""In steps. A shorter gap becomes missing rows, so that seasonal lags reach across it."""
 
 _DAY = 86400
 _SHORT_GAP = 4
@@ -31,23 +31,6 @@ class Aligned(NamedTuple):
     index: pd.Index  # type: ignore[assignment]
     values: np.ndarray
     positions: np.ndarray
-
-    def step_at(self, start: int | str | pd.Timestamp, timezone: str | None) -> int:
-        """The first step from a row of the original table (negative counts from the end), or from a time."""
-        if isinstance(start, int | np.integer):
-            later = self.positions[start:]
-            return math.ceil(later[0]) if len(later) else len(self.index)
-        if not isinstance(self.index, pd.DatetimeIndex):
-            raise ConfigError(f"These data have no times, so start must be a row number, not {start!r}.")
-        try:
-            time = pd.Timestamp(start)
-            if time.tz is None and self.index.tz is not None:
-                time = time.tz_localize(timezone or self.index.tz)
-            return int((self.index < time).sum())
-        except (TypeError, ValueError) as error:
-            raise ConfigError(
-                f"start must be a row number or a time like {self.index[0]}, not {start!r}."
-            ) from error
 
 
 class Timeline(Part):
@@ -71,7 +54,7 @@ class Timeline(Part):
         times = time_index(index)
         if times is not None and self.period_ and self.period_ >= _DAY:
             pieces = [times, times[:4], times[-4:]] if self.period_ >= 28 * _DAY else [times, times[:30]]
-            found = (pd.infer_freq(piece) for piece in pieces if len(piece) >= 3)
+            found = (_frequency(piece) for piece in pieces if len(piece) >= 3)
             self.frequency_ = next(filter(None, found), "D" if self.period_ == _DAY else None)
         return self
 
@@ -111,7 +94,9 @@ class Timeline(Part):
         step = self.frequency_ or pd.Timedelta(seconds=self.period_ or 0)
         end = {"start" if count > 0 else "end": time}
         steps = pd.date_range(**end, periods=abs(count) + 1, freq=step, unit="ns")
-        return steps[steps > time][:count] if count > 0 else steps[steps < time][count:]
+        steps = steps[steps > time][:count] if count > 0 else steps[steps < time][count:]
+        in_callers_unit = steps.as_unit(time.unit)
+        return in_callers_unit if (in_callers_unit == steps).all() else steps
 
     def _grid(self, times: pd.DatetimeIndex, anchor: pd.Timestamp, beyond: int) -> pd.DatetimeIndex:
         """Steps that pass through `anchor` and reach past both ends of `times`."""
@@ -121,20 +106,38 @@ class Timeline(Part):
             math.ceil(spare * abs((end - anchor).total_seconds()) / self.period_) + 1
             for end in times[[0, -1]]
         )
-        middle = pd.DatetimeIndex([anchor]).as_unit("ns")
-        grid = (
+        middle = pd.DatetimeIndex([anchor])
+        return (
             self.steps(anchor, -before)
             .append([middle, self.steps(anchor, after + beyond)])
             .rename(times.name)
         )
-        in_callers_unit = grid.as_unit(times.unit)
-        return in_callers_unit if (in_callers_unit == grid).all() else grid
 
     def _read(self, frame: pd.DataFrame) -> pd.Index:
         is_read = ~np.isnan(numeric_values(frame, self.targets)).all(1)
         if not is_read.any():
             raise DataError(f"The data hold no value of {self.targets[0]!r}.")
         return frame.index[is_read]
+
+
+def row_at(index: pd.Index, start: int | str | pd.Timestamp, timezone: str | None) -> int:
+    """How many rows come before `start`: a row number, negative from the end, or a time."""
+    if isinstance(start, int | np.integer):
+        return len(index[:start])
+    times = time_index(index)
+    if times is None:
+        raise ConfigError(f"These data have no times, so start must be a row number, not {start!r}.")
+    try:
+        time = pd.Timestamp(start)
+        if time.tz is None and times.tz is not None:
+            time = time.tz_localize(timezone or times.tz)
+        return int((times < time).sum())
+    except (TypeError, ValueError) as error:
+        raise ConfigError(f"start must be a row number or a time like {times[0]}, not {start!r}.") from error
+
+
+def _frequency(times: pd.DatetimeIndex) -> str | None:
+    return pd.DatetimeIndex(times, freq="infer").freqstr
 
 
 def _seconds(times: pd.DatetimeIndex, since: pd.Timestamp) -> np.ndarray:
@@ -154,7 +157,7 @@ def _continued(index: pd.Index, count: int) -> pd.Index:
 def _interpolated(positions: np.ndarray, readings: np.ndarray, count: int) -> np.ndarray:
     """Readings at steps 0 to `count`, missing in a gap that is long beside the gaps around it.
 
-    A flag, which is only ever 0 or 1, holds its value instead. So does the last reading, until the next is due.
+    A flag, which is only ever 0 or 1, holds its value. So does the last reading, until the next is due.
     """
     known = ~np.isnan(readings)
     at, first = np.unique(positions[known], return_index=True)

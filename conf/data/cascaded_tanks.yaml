@@ -1,0 +1,3 @@
+_target_: nbtorch.data.series.CascadedTanks
+inputs: [u]
+target: "y"

@@ -1,0 +1,3 @@
+_target_: nbtorch.data.series.FishRecruitment
+inputs: [soi]
+target: rec

@@ -1,0 +1,3 @@
+_target_: nbtorch.data.series.GasFurnace
+inputs: [gas_rate]
+target: co2

@@ -1,0 +1,3 @@
+_target_: nbtorch.data.series.VictoriaDemand
+inputs: [Temperature, Holiday]
+target: Demand

@@ -1,0 +1,68 @@
+"""`nbtorch train task=forecaster`."""
+
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from nbtorch.cli.configuration import plain
+from nbtorch.cli.objects import instantiate
+from nbtorch.cli.output import say
+from nbtorch.cli.tables import dataset_from, training_table
+from nbtorch.data.series import Series
+from nbtorch.errors import ConfigError, listed
+from nbtorch.forecaster import Forecaster
+from nbtorch.training.training import Training
+
+RESULTS = ["report.html"]
+
+
+def train(config: DictConfig, training: Training, folder: Path) -> dict[str, Any]:
+    """Fit and save a forecaster. A named data set's test records are backtested too."""
+    forecaster = forecaster_from(config, training)
+    history = training_table(config.data)
+    if forecaster.target is None and history.shape[1] > len(forecaster.inputs or []) + 1:
+        raise ConfigError(
+            f"Say what to forecast, as data.target=NAME. The columns are {listed(history, 16)}."
+        )
+    say(f"Training on {len(history):,} rows, in {forecaster.folds} fold{'s' * (forecaster.folds > 1)}.")
+    forecaster.fit(history).save(folder / "model.ckpt")
+    metrics = dict(forecaster.summary_)
+    _describe(metrics, [str(name) for name in history])
+    dataset = dataset_from(config.data)
+    if isinstance(dataset, Series):
+        from nbtorch.report.forecast import backtest_sentences
+
+        metrics["evaluation"] = {}
+        for number, (name, trial) in enumerate(dataset.trials().items()):
+            backtest = forecaster.backtest(trial.frame, start=trial.start)
+            metrics["evaluation"][name] = backtest.summary()
+            print(f"Test record {name}:", *backtest_sentences(metrics["evaluation"][name]))
+            if not number:
+                backtest.report(folder / "report.html")
+    return metrics
+
+
+def forecaster_from(config: DictConfig, training: Training) -> Forecaster:
+    """The unfitted forecaster that `task=forecaster` describes."""
+    settings = {name: instantiate(config[name]) for name in Forecaster.defaults() if name in config}
+    settings["timezone"] = settings["timezone"] or config.data.get("timezone")
+    roles = {role: plain(config.data.get(role)) for role in ("inputs", "target")}
+    return Forecaster(**settings, **roles, training=training)
+
+
+def _describe(summary: dict[str, Any], columns: list[str]) -> None:
+    for target, errors in summary["held_out"].items():
+        free_run = "diverges" if errors["free_run_diverged"] else f"{errors['free_run_rmse']:.4g}"
+        print(
+            f"{target}, RMSE on held-out rows: one step {errors['one_step_rmse']:.4g}; up to "
+            f"{summary['horizon']} steps {errors['horizon_rmse']:.4g} (naive {errors['naive_horizon_rmse']:.4g}); "
+            f"free run {free_run}."
+        )
+    print(f"A forecast needs {summary['history_needed']} rows of history.")
+    if summary["calendar"]:
+        zone = f" in {summary['timezone']}" if summary["timezone"] else ""
+        advice = " If people there keep other hours, set timezone." * (summary["timezone"] == "UTC")
+        print(f"It reads the calendar{zone}: {', '.join(summary['calendar'])}.{advice}")
+    if not summary["inputs"] and (unused := [name for name in columns if name not in summary["targets"]]):
+        print(f"Not used: {listed(unused)}. Name those whose future you will know in data.inputs.")

@@ -1,0 +1,148 @@
+"""The figures and reports of a forecaster: a forecast with its interval, a simulation, and a backtest."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from nbtorch.errors import check_choice
+from nbtorch.report.page import AMBER, BLUE, GREY, INK, RED, literal, new_figure, write_page
+
+_FORECASTS_SHOWN = 10
+_MOST_POINTS = 4000
+_METHODS = {
+    "forecast": ("Forecast", BLUE),
+    "naive": ("Naive: the last value", GREY),
+    "seasonal_naive": ("Seasonal naive", AMBER),
+    "one_step": ("One step ahead", BLUE),
+    "free_run": ("Free run", BLUE),
+}
+
+
+def forecast_chart(observed: pd.Series, predicted: pd.DataFrame, label: str = "forecast") -> Figure:
+    """A target's record, and a table with `forecast` and perhaps `lower` and `upper`."""
+    figure, (plot,) = new_figure(height=3.0)
+    _draw(plot, observed, [predicted], label)
+    return figure
+
+
+def backtest_chart(
+    forecasts: pd.DataFrame, paths: pd.DataFrame, by_step: pd.DataFrame, coverage: float, target: str | None
+) -> Figure:
+    """For one target, by default the first, from the tables of a `Backtest`."""
+    target = target or forecasts["target"].iloc[0]
+    check_choice("target", target, forecasts["target"].unique())
+    forecasts, path = (_last_run(table[table["target"] == target]) for table in (forecasts, paths))
+    figure, (latest, errors, covered, free) = new_figure(4, height=2.1)
+    starts, horizon = np.flatnonzero(forecasts["step"] == 1), int(forecasts["step"].max())
+    shown = forecasts.iloc[starts[-max(_FORECASTS_SHOWN, 120 // horizon) :][0] :]
+    pieces = [piece for _, piece in shown.groupby((shown["step"] == 1).cumsum().to_numpy())]
+    observed = shown["observed"][~shown.index.duplicated()].rename(target)
+    _draw(latest, observed, pieces if horizon > 1 else [shown], "forecast")
+    latest.set_title("The latest forecasts", loc="left", fontsize=10)
+
+    steps = by_step.loc[target]
+    marker = "." if len(steps) < 30 else ""
+    for method in steps.columns.drop("coverage"):
+        errors.plot(steps[method], color=_METHODS[method][1], marker=marker, label=method.replace("_", " "))
+    errors.set(ylabel="RMSE", ylim=(0, None))
+    covered.plot(steps["coverage"], color=BLUE, marker=marker, label="reached")
+    covered.axhline(coverage, color=RED, linewidth=1, linestyle="--", label="promised")
+    covered.set(ylabel="coverage", ylim=(min(steps["coverage"].min(), coverage) - 0.1, 1.005))
+    covered.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    for plot, title in (
+        (errors, "Error by steps ahead"),
+        (covered, "Observations inside the interval, by steps ahead"),
+    ):
+        plot.xaxis.set_major_locator(MaxNLocator(integer=True))
+        plot.set_title(title, loc="left", fontsize=10)
+        _legend(plot)
+
+    simulated = path["free_run"].mask(path["diverged"]).to_frame("forecast")
+    _draw(free, path["observed"].rename(target), [simulated], "free run")
+    free.set_title(
+        "Free run from the first origin" + ": diverged" * bool(path["diverged"].any()),
+        loc="left",
+        fontsize=10,
+    )
+    return figure
+
+
+def write_forecast_report(
+    path: str | os.PathLike[str],
+    title: str,
+    sentences: list[str],
+    charts: Mapping[str, Figure],
+    metrics: Mapping[str, Any] | None = None,
+) -> None:
+    """A page with a chart for each target and, if there are `metrics`, a table of them."""
+    names = {method: name for method, (name, _) in _METHODS.items()}
+    write_page(
+        path, "forecast.html", title=title, sentences=sentences, charts=charts, metrics=metrics, names=names
+    )
+
+
+def backtest_sentences(summary: Mapping[str, Any]) -> list[str]:
+    """What a backtest's summary says, in words."""
+    sentences = [f"{summary['origins']:,} forecasts of {summary['horizon']} steps were checked."]
+    for target, methods in summary["metrics"].items():
+        own = methods["forecast"]
+        baselines = " and ".join(
+            f"{methods[method]['rmse']:.4g} for the {method.replace('_', ' ')} one"
+            for method in ("naive", "seasonal_naive")
+            if method in methods
+        )
+        percentage = f" (MAPE {own['mape']:.3g} %)" if "mape" in own else ""
+        sentences.append(
+            f"{target}: the RMSE is {own['rmse']:.4g}{percentage} for the forecast, against {baselines}. The "
+            f"{100 * summary['promised_coverage']:g} % intervals hold {100 * own['coverage']:.1f} %. One step "
+            f"ahead the RMSE is {methods['one_step']['rmse']:.4g}, and in free run {methods['free_run']['rmse']:.4g}."
+        )
+    if summary["diverged_forecasts"]:
+        sentences.append(f"{summary['diverged_forecasts']:,} forecasts diverged.")
+    if summary["free_run_diverged"]:
+        sentences.append("The free run diverged, so do not simulate with this model.")
+    return sentences
+
+
+def _last_run(table: pd.DataFrame) -> pd.DataFrame:
+    return (table[table["run"] == table["run"].iloc[-1]] if "run" in table else table).set_index("time")
+
+
+def _draw(plot: Axes, observed: pd.Series, predictions: list[pd.DataFrame], label: str) -> None:
+    if observed.notna().any():
+        plot.plot(*_points(observed), color=INK, linewidth=0.7, label="observed")
+    for number, table in enumerate(predictions):
+        hidden = "_" * (number > 0)
+        marker = "." if len(table) == 1 else ""
+        plot.plot(*_points(table["forecast"]), color=BLUE, linewidth=1, marker=marker, label=hidden + label)
+        if "lower" in table:
+            (where, lower), (_, upper) = _points(table["lower"]), _points(table["upper"])
+            plot.fill_between(
+                where, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label=f"{hidden}interval"
+            )
+        if "known" in table and not table["known"].all():
+            plot.plot(
+                *_points(table["forecast"].mask(table["known"])), ".", color=AMBER, label="unknown conditions"
+            )
+    plot.set(ylabel=literal(observed.name, 30), xmargin=0)
+    if isinstance(predictions[0].index, pd.DatetimeIndex):
+        plot.xaxis.set_major_formatter(ConciseDateFormatter(plot.xaxis.get_major_locator()))
+    _legend(plot)
+
+
+def _points(series: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """At most a few thousand points, with times on the wall clock."""
+    series = series.iloc[:: -(-len(series) // _MOST_POINTS)]
+    index = series.index.tz_localize(None) if isinstance(series.index, pd.DatetimeIndex) else series.index
+    return index.to_numpy(), series.to_numpy()
+
+
+def _legend(plot: Axes) -> None:
+    plot.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize=8, borderaxespad=0)
