@@ -72,6 +72,7 @@ ABLATIONS: dict[str, Method] = {
     "no cross view": ours(model={"kind": "default", "views": ["temporal"]}),
     "no neural correction": ours(model={"kind": "default", "neural": False}),
     "no rule for wandering": ours(model={"kind": "default", "wandering": False}),
+    "no allowance for extrapolation": ours(model={"kind": "default", "extrapolation": False}),
     "no local scale": ours(region=None),
     "Shewhart chart alone": bank_of([Shewhart()]),
     "no variance charts": without("variance"),

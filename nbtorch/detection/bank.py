@@ -16,7 +16,8 @@ from nbtorch.models.base import Explanation
 from nbtorch.parts import State, resolve
 
 _FEWEST_MEMORIES = 20  # The record must be this many times longer than a chart remembers.
-_FEWEST_VALUES = 12  # And the chart must have taken this many independent values on a residual.
+# And the chart must have taken this many independent values on a residual. The swing has the heaviest tail.
+_FEWEST_VALUES = {"mean": 12, "variance": 12, "swing": 300}
 _SPARE_REPEATS = 6
 
 
@@ -60,7 +61,9 @@ class Bank(Charts):
 
     def admits(self, design: Design, size: Tensor) -> Tensor:
         # The fastest chart always stays, so that no sensor goes unwatched.
-        return (size >= _FEWEST_VALUES) | (design == max(self.designs(1), key=lambda other: other.rate))
+        return (size >= _FEWEST_VALUES[design.signal]) | (
+            design == max(self.designs(1), key=lambda other: other.rate)
+        )
 
     def fit(self, healthy: list[Explanation]) -> None:
         super().fit(healthy)

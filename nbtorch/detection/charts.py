@@ -71,8 +71,6 @@ class Charts(Statistic):
             centre = centre_of(signal, name)
             signal = signal - centre
             drift = drift_of(signal)
-            if name == "swing":  # A drifting mean enlarges the swing too.
-                drift = drift.hypot(drift_of(z))
             for design, size in zip(designs, effective_size(signal, [d.rate for d in designs]), strict=True):
                 unit = (
                     self.admits(design, size) * ANCHOR / anchor_of(design, signal, centre, size, drift, views)

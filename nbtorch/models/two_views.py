@@ -9,7 +9,8 @@ of features f(t) (see `history.py`), so that scoring is a single product:
 
     residual [2 m] = (f(t) W + b) * damping
 
-The damping mutes a residual for as long as it leans on a missing reading, or on a past not yet seen.
+The damping mutes a residual for as long as it leans on a missing reading, on a past not yet seen, or on
+operating conditions far from those of training.
 See docs/methods/default-monitor.md.
 """
 
@@ -28,6 +29,7 @@ from nbtorch.errors import ConfigError, DataError, check_choice, check_count
 from nbtorch.kernels import runs_compiled
 from nbtorch.models.base import Explanation, NormalModel
 from nbtorch.models.correction import corrections
+from nbtorch.models.familiarity import Familiarity
 from nbtorch.models.history import Features, History
 from nbtorch.models.record import Record, stretches
 from nbtorch.models.views import Moments, View, cross_view, own_features, temporal_view, whitener
@@ -45,7 +47,7 @@ _NOISE_FLOOR = 1e-10  # In variances of the sensor; it keeps constant and duplic
 _COLD_ROWS, _ROWS_BETWEEN_STARTS = 160, 1000
 _FEWEST_LEVELS = 35  # Independent values that it takes to know a sensor's normal level.
 _FREE_LEVEL = 1e4
-_NETWORK_ROWS = 4000
+_SAMPLED_ROWS = 4000
 _SLOW_CHART_ROWS = 40
 
 
@@ -57,6 +59,7 @@ class TwoViews(NormalModel):
         views: Which of `temporal` and `cross` to judge.
         wandering: Whether a sensor whose level the record cannot pin down is judged on its changes alone.
         neural: Whether a network may correct a sensor's cross view, where that wins on held-out data.
+        extrapolation: Whether larger errors are expected the further the inputs are from those of training.
     """
 
     kind = "default"
@@ -73,10 +76,16 @@ class TwoViews(NormalModel):
     units_: Tensor
     suspicion_weights_: Tensor
     corrections_: Any
+    familiarity_: Familiarity | None
     choices_: dict[str, Any]
 
     def __init__(
-        self, max_lags: int = 10, views: Sequence[str] = VIEWS, wandering: bool = True, neural: bool = True
+        self,
+        max_lags: int = 10,
+        views: Sequence[str] = VIEWS,
+        wandering: bool = True,
+        neural: bool = True,
+        extrapolation: bool = True,
     ) -> None:
         super().__init__()
         check_count("model.max_lags", max_lags)
@@ -84,7 +93,8 @@ class TwoViews(NormalModel):
             raise ConfigError(f"model.views is a list of one or both of {VIEWS}, not {views!r}.")
         for view in views:
             check_choice("model.views", view, VIEWS)
-        self.max_lags, self.views, self.wandering, self.neural = max_lags, views, wandering, neural
+        self.max_lags, self.views = max_lags, views
+        self.wandering, self.neural, self.extrapolation = wandering, neural, extrapolation
 
     def learn(self, healthy: Healthy, training: Training) -> list[Explanation]:
         first_rows, runs = zip(*stretches(healthy), strict=True)
@@ -106,8 +116,13 @@ class TwoViews(NormalModel):
 
         weights = self._standardised(moments, temporal, cross, wanders)
         self.weights_, self.intercept_ = weights[-1, 1:].contiguous(), weights[-1, 0].clone()
-        self.corrections_ = nn.ModuleList()
-        leaning = self._correct(record, weights, wanders, training) if self.neural else self.weights_
+        sample = record.sample(weights[:, :, -sensors:], _SAMPLED_ROWS)
+        self.corrections_, self.familiarity_ = nn.ModuleList(), None
+        if healthy.inputs and self.extrapolation:
+            # Lasting errors come from lasting conditions, so it is the slowest pasts that are compared.
+            slow = moments.columns(range(max(smoothed - 2, 2), smoothed)).view(-1, moments.width) - 1
+            self.familiarity_ = Familiarity().fit(sample[0], sample[2], slow[:, sensors:].flatten())
+        leaning = self._correct(sample, wanders, training) if self.neural else self.weights_
         errors = self._out_of_fold(record, weights)
         self._learn_damping(leaning[:, : len(set(self.views)) * sensors], errors[record.usable], cold)
         self.suspicion_weights_ = _suspicion_weights(moments, smoothed)
@@ -120,7 +135,9 @@ class TwoViews(NormalModel):
             "rows_used": int(record.usable.sum()),
         }
 
-        residual = torch.cat([self._damped(errors[rows], features) for rows, _, features in record.pieces()])
+        residual = torch.cat(
+            [self._damped(errors[rows], features, fold) for rows, fold, features in record.pieces()]
+        )
         lengths = [len(run) for run in runs]
         pieces = zip(first_rows, runs, errors.split(lengths), residual.split(lengths), strict=True)
         return [
@@ -150,10 +167,12 @@ class TwoViews(NormalModel):
         expected = torch.addcmul(observed, errors[:, -sensors:], self.units_, value=-1)
         return Explanation(observed, expected, residual, extras=extras or {})
 
-    def _damped(self, errors: Tensor, features: Features) -> Tensor:
+    def _damped(self, errors: Tensor, features: Features, fold: int | None = None) -> Tensor:
         damping = self.cold_damping_[features.age.clamp(max=_COLD_ROWS)]
         if not runs_compiled(errors) or features.doubt.numpy().any():
             damping = (damping**-2 + features.doubt @ self.doubt_weights_).rsqrt()
+        if self.familiarity_ is not None:
+            damping = damping * self.familiarity_(features.values, fold)
         return errors[:, : damping.shape[1]] * damping
 
     def _suspicion(self, features: Tensor, chosen: Tensor | slice) -> Tensor:
@@ -207,10 +226,10 @@ class TwoViews(NormalModel):
         self.units_ = deviation * self.scaler_.scale_[: moments.sensors]
         return torch.cat([whitened] * ("temporal" in self.views) + [level / deviation], -1)
 
-    def _correct(self, record: Record, weights: Tensor, wanders: Tensor, training: Training) -> Tensor:
+    def _correct(self, sample: Sequence[Tensor], wanders: Tensor, training: Training) -> Tensor:
         """Add the networks, and return [D - 1, c] how strongly each residual then leans on each feature."""
-        sensors, width = len(wanders), record.rows.shape[1]
-        features, errors, fold = record.sample(weights[:, :, -sensors:], _NETWORK_ROWS)
+        sensors, width = len(wanders), len(self.scaler_.scale_)
+        features, errors, fold = sample
         leaning = self.weights_[:, -sensors:].unflatten(0, (-1, width)).norm(dim=0)
         leaning.diagonal().fill_(-1)
         leaning[:sensors][wanders] = -1
