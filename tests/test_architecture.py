@@ -1,0 +1,79 @@
+"""Imports run one way, and the public names exist."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+import nbtorch
+
+PACKAGE = Path(nbtorch.__file__).parent
+LAYERS = [
+    {"errors"},
+    {"files", "parts", "kernels"},
+    {"data", "optim", "metrics", "checkpoint"},
+    {"training"},
+    {"models"},
+    {"dynamics"},
+    {"identify"},
+    {"detection"},
+    {"report"},
+    set(),  # Whatever is not named: the objects that a user holds.
+    {"cli"},
+    {"__main__"},
+]
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+
+
+IMPORTS = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): set(imports_of(path))
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def room(module):
+    return module.split(".")[1]
+
+
+def layer(module):
+    return next((n for n, rooms in enumerate(LAYERS) if room(module) in rooms), LAYERS.index(set()))
+
+
+def test_a_room_imports_only_from_those_below_it():
+    upward = [
+        f"{module} imports {imported}"
+        for module, imports in IMPORTS.items()
+        for imported in imports & IMPORTS.keys()
+        if layer(imported) > layer(module)
+        or (room(module) == "report" and 3 <= layer(imported) < layer(module))
+    ]
+    assert not upward
+
+
+def test_no_modules_import_each_other():
+    graph = {module: imports & IMPORTS.keys() for module, imports in IMPORTS.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_only_the_commands_know_hydra():
+    knowing = {
+        module
+        for module, imports in IMPORTS.items()
+        if any(i.startswith(("hydra", "omegaconf")) for i in imports)
+    }
+    assert {room(module) for module in knowing} == {"cli"}
+
+
+@pytest.mark.parametrize("name", nbtorch.__all__)
+def test_a_public_name_exists_and_is_documented(name):
+    assert getattr(nbtorch, name).__doc__
+    assert f"`{name}`" in (PACKAGE.parent / "docs" / "reference.md").read_text(encoding="utf-8")
