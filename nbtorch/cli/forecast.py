@@ -63,8 +63,8 @@ def _forecast(
     history, future = _split(forecaster, data, start, config)
     if forecaster.inputs_ and not len(future):
         raise DataError(
-            f"This model needs the future of {listed(forecaster.inputs_)}. Give it as future=FILE, or as last "
-            "rows of the data in which the target is blank. To try the model on the past, use mode=backtest."
+            f"This model needs the future of {listed(forecaster.inputs_)}. Give it as future=FILE, or as "
+            "last rows of the data with a blank target. To try the model on the past, use mode=backtest."
         )
     horizon = config.horizon
     if horizon is None and config.future is None and targets.iloc[len(history) :].notna().any(axis=None):

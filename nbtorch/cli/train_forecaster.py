@@ -56,8 +56,8 @@ def _describe(summary: dict[str, Any], columns: list[str]) -> None:
         free_run = "diverges" if errors["free_run_diverged"] else f"{errors['free_run_rmse']:.4g}"
         print(
             f"{target}, RMSE on held-out rows: one step {errors['one_step_rmse']:.4g}; up to "
-            f"{summary['horizon']} steps {errors['horizon_rmse']:.4g} (naive {errors['naive_horizon_rmse']:.4g}); "
-            f"free run {free_run}."
+            f"{summary['horizon']} steps {errors['horizon_rmse']:.4g} "
+            f"(naive {errors['naive_horizon_rmse']:.4g}); free run {free_run}."
         )
     print(f"A forecast needs {summary['history_needed']} rows of history.")
     if summary["calendar"]:

@@ -1,7 +1,7 @@
 """Lag sets, and the regressor vectors that they cut from a table of signals."""
 
 from collections.abc import Mapping, Sequence
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import torch
 from torch import Tensor
@@ -15,6 +15,9 @@ LagSet: TypeAlias = int | Sequence[int]
 
 Lags: TypeAlias = LagSet | Mapping[str, LagSet]
 """One set for all the signals of a kind, or a set for each by name. A signal not named has no lags."""
+
+LONGEST_LAG = 20_000
+MOST_REGRESSORS = 3000
 
 FIRST_LAG = {"output": 1, "input": 0, "error": 1}
 """The three kinds of signal. Only an input is known at the moment that is predicted."""
@@ -73,6 +76,11 @@ class Regressors(Module):
         self.terms = [(role, name, lag) for role, name, lags in signals for lag in lags]
         if not self.terms:
             raise ConfigError("The model has no lags to predict from. Name some inputs, or give it lags.")
+        if len(self.terms) > MOST_REGRESSORS:
+            raise ConfigError(
+                f"These lags make {len(self.terms):,} regressors, and at most {MOST_REGRESSORS:,} are allowed. "
+                "List only the lags that matter, such as [1,2,48], or use fewer columns."
+            )
         channels = [channel for channel, (_, _, lags) in enumerate(signals) for _ in lags]
         self.register_buffer("channels", torch.tensor(channels), persistent=False)
         self.register_buffer("lags", torch.tensor([lag for *_, lag in self.terms]), persistent=False)
@@ -104,9 +112,17 @@ class Regressors(Module):
 
 def _checked_set(role: str, lags: LagSet) -> int | list[int]:
     if isinstance(lags, str) or not hasattr(lags, "__len__"):
-        check_count(f"{role}_lags", lags, least=0)
+        _check_lag(f"{role}_lags", lags, 0)
         return int(lags)
     assert not isinstance(lags, int)
     for lag in lags:
-        check_count(f"Each of {role}_lags", lag, least=FIRST_LAG[role])
+        _check_lag(f"Each of {role}_lags", lag, FIRST_LAG[role])
     return sorted({int(lag) for lag in lags})
+
+
+def _check_lag(option: str, lag: Any, least: int) -> None:
+    check_count(option, lag, least)
+    if lag > LONGEST_LAG:
+        raise ConfigError(
+            f"{option} may be at most {LONGEST_LAG:,}, not {lag:,}. Use data.resample to reach further."
+        )

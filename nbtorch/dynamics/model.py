@@ -27,7 +27,7 @@ from nbtorch.models.base import Approximator, Explanation, NormalModel
 from nbtorch.models.linear import Linear
 from nbtorch.models.predictor import Predictor, Purpose
 from nbtorch.parts import State, resolve
-from nbtorch.training.trainable import Batch
+from nbtorch.training.trainable import Batch, Recipe
 from nbtorch.training.training import Training
 
 _FARTHEST = 1e6
@@ -37,6 +37,7 @@ _REACH_TO_MONITOR, _REACH_TO_FORECAST = 30, 1100
 _FEWEST_EXAMPLES = 10
 _START_EPOCHS = 20
 _BLOCK_VALUES = 2**20
+_RECIPE_IF_LARGE = Recipe(optimizer="lbfgs", max_epochs=100, batch_size=None, patience=5)
 
 
 class DynamicModel(NormalModel, Predictor):
@@ -118,10 +119,11 @@ class DynamicModel(NormalModel, Predictor):
         self.regressors_, self.scaler_ = regressors, Scaler().fit(healthy.rows())
         self.limits_, self.gain_ = self._limits(), self.scaler_.scale_.new_ones(regressors.n_outputs)
         record = self._record(healthy)
-        if (examples := len(record.regression()[0])) < _FEWEST_EXAMPLES:
+        if (examples := len(record.regression()[0])) < max(_FEWEST_EXAMPLES, len(regressors.terms) + 1):
             raise DataError(
-                f"Only {examples} rows have all their lags, which reach {self.memory} rows back. Train on "
-                "longer unbroken runs, shorten the lags, or leave out columns that are mostly missing."
+                f"Only {examples} rows have all their {len(regressors.terms)} regressors, which reach "
+                f"{self.memory} rows back. Train on longer unbroken runs, use fewer lags, or leave out "
+                "columns, above all those that are mostly missing."
             )
         if regressors.n_errors:
             errors = record.linear_errors()
@@ -208,8 +210,9 @@ class DynamicModel(NormalModel, Predictor):
         runs_free = horizon != 1 and any(self.regressors_.output.values())
         examples = train.regression(), validation.regression()
         is_recurrent = runs_free or self.regressors_.n_errors > 0
-        if is_recurrent:
-            function.initialise(*examples[0])
+        function.initialise(*examples[0])
+        if function.recipe.optimizer == "lm" and _is_large(function, train.targets.numel()):
+            function.recipe = _RECIPE_IF_LARGE
         self.approximator_, self.recipe = function, replace(function.recipe, batch_size=None)
         if not is_recurrent or not any(parameter.requires_grad for parameter in function.parameters()):
             function.fit(*examples, training)
@@ -306,6 +309,12 @@ class DynamicModel(NormalModel, Predictor):
                 raise ConfigError(
                     f"bounds must be [least, greatest], either of them null, not {self.bounds!r}."
                 )
+
+
+def _is_large(function: Approximator, targets: int) -> bool:
+    """Whether a step of Levenberg-Marquardt would take many seconds, or its Jacobian a gigabyte."""
+    parameters = sum(parameter.numel() for parameter in function.parameters())
+    return parameters > 2500 or targets * parameters > 1e8 or targets * parameters**2 > 1e11
 
 
 def _deviation(errors: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from nbtorch.data.healthy import Healthy
 from nbtorch.data.prefilters import PREFILTERS
 from nbtorch.dynamics.lags import Lags
 from nbtorch.dynamics.model import DynamicModel
+from nbtorch.dynamics.record import Record
 from nbtorch.dynamics.structures import ARX
 from nbtorch.errors import check_choice
 from nbtorch.models.base import Approximator
@@ -97,8 +98,11 @@ class NeuroWavelet(DynamicModel):
         }
         return lags | {"output": raw}
 
-    def _function(self) -> Approximator:
-        return EachTarget(self._autoregression(), self.regressors_.terms, self.smoothed_lags_, self.prefilter)
+    def _train(self, train: Record, validation: Record, training: Training) -> None:
+        function = EachTarget(
+            self._autoregression(), self.regressors_.terms, self.smoothed_lags_, self.prefilter
+        )
+        self.approximator_ = function.fit(train.regression(), validation.regression(), training)
 
     def _autoregression(self) -> WaveletAutoregression:
         return WaveletAutoregression(

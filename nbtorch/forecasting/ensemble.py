@@ -1,7 +1,8 @@
 """Several fits of one model, each blind to one block of the record.
 
 Their average forecasts better than any one of them, every row serves in training, and each block gives
-errors that its model never saw: the measure of accuracy, and the material of the intervals.
+errors that its model never saw: the measure of accuracy, and the material of the intervals. The average
+leaves out the highest and the lowest quarter, so that one fit that runs wild does not take the rest along.
 """
 
 from collections.abc import Iterator
@@ -28,7 +29,7 @@ _RANGES_TO_DIVERGE = 5
 
 
 class Ensemble(Part):
-    """The mean forecast of a model's folds, with its intervals. Runs are tensors [T, targets + inputs].
+    """The average forecast of a model's folds, with its intervals. Runs are tensors [T, targets + inputs].
 
     Attributes:
         members_: The fitted models.
@@ -141,6 +142,7 @@ def _look_ahead(
 ) -> tuple[np.ndarray, np.ndarray]:
     overhang = max(int(origins.max()) + steps - len(run), 0)
     padded = torch.cat([run, run.new_full((overhang, run.shape[1]), np.nan)])
-    forecast = torch.stack([model.predict(padded, origins, steps) for model in models]).mean(0)
+    ordered = torch.stack([model.predict(padded, origins, steps) for model in models]).sort(0).values
+    forecast = ordered[len(models) // 4 : len(models) - len(models) // 4].mean(0)
     rows = origins[:, None] + torch.arange(steps)
     return forecast.masked_fill(rows[..., None] >= len(run), np.nan).numpy(), padded[rows].numpy()

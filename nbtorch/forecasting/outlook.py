@@ -53,8 +53,9 @@ def outlook(
     missing = np.isnan(run.values[origin:end, len(timeline.targets) :])
     if missing.any():
         step = int(missing.any(1).argmax())
+        names = listed(np.array(timeline.inputs)[missing.any(0)])
         raise DataError(
-            f"The future of {listed(np.array(timeline.inputs)[missing.any(0)])} is missing at step {step + 1} "
+            f"The future of {names} is missing at step {step + 1} "
             f"of {end - origin} ({labels[step]}). Give it for every step, or shorten the horizon."
         )
     return Outlook(run.index[:end], run.values[:end], origin, labels, future_steps)

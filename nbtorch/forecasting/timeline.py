@@ -122,8 +122,8 @@ class Timeline(Part):
 
 def row_at(index: pd.Index, start: int | str | pd.Timestamp, timezone: str | None) -> int:
     """How many rows come before `start`: a row number, negative from the end, or a time."""
-    if isinstance(start, int | np.integer):
-        return len(index[:start])
+    if str(start).removeprefix("-").isdecimal():
+        return len(index[: int(str(start))])
     times = time_index(index)
     if times is None:
         raise ConfigError(f"These data have no times, so start must be a row number, not {start!r}.")

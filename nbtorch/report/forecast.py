@@ -101,8 +101,9 @@ def backtest_sentences(summary: Mapping[str, Any]) -> list[str]:
         percentage = f" (MAPE {own['mape']:.3g} %)" if "mape" in own else ""
         sentences.append(
             f"{target}: the RMSE is {own['rmse']:.4g}{percentage} for the forecast, against {baselines}. The "
-            f"{100 * summary['promised_coverage']:g} % intervals hold {100 * own['coverage']:.1f} %. One step "
-            f"ahead the RMSE is {methods['one_step']['rmse']:.4g}, and in free run {methods['free_run']['rmse']:.4g}."
+            f"{100 * summary['promised_coverage']:g} % intervals hold {100 * own['coverage']:.1f} %. "
+            f"One step ahead the RMSE is {methods['one_step']['rmse']:.4g}, and in free run "
+            f"{methods['free_run']['rmse']:.4g}."
         )
     if summary["diverged_forecasts"]:
         sentences.append(f"{summary['diverged_forecasts']:,} forecasts diverged.")

@@ -181,6 +181,8 @@ def test_a_structure_monitors(plant):
         (lambda: NARX(error_lags=2), "use armax or narmax"),
         (lambda: NARX(output_lags=[0, 1]), "at least 1"),
         (lambda: NARX(input_lags=1.5), "whole number"),
+        (lambda: NARX(output_lags=10**9), "at most 20,000"),
+        (lambda: learned(ARX(output_lags=5000), record(noise(99, 0))), "at most 3,000"),
         (lambda: ARX("mlp"), "use NARX"),
         (lambda: NARX("mpl"), "Did you mean 'mlp'"),
         (lambda: NARX(horizon="fre"), "horizon"),

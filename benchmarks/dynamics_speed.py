@@ -1,0 +1,137 @@
+"""The speed of dynamic models, beside the plain loop and beside SysIdentPy, in processor time.
+
+python -m benchmarks.dynamics_speed [recurrence] [silverbox]
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import torch
+
+from benchmarks.tables import print_tables
+from nbtorch import MLP, PRBFN, Forecaster, Training
+from nbtorch.data.series import Silverbox
+from nbtorch.dynamics.lags import Regressors
+from nbtorch.dynamics.recurrence import Recurrence
+from nbtorch.dynamics.structures import NARX
+from nbtorch.models.base import Approximator
+from nbtorch.models.linear import Linear
+
+COLUMNS = ["work", "nbtorch", "beside it", "ratio", "target"]
+SAMPLES = 3000
+LAGS, UNITS = 3, 16
+
+
+def seconds(work: Callable[[], object], repeats: int) -> float:
+    """The median time of `repeats` calls, after one that is not counted."""
+    times = []
+    for _ in range(repeats + 1):
+        began = time.process_time()
+        work()
+        times.append(time.process_time() - began)
+    return float(np.median(times[1:]))
+
+
+def gradient_seconds(function: Approximator) -> tuple[float, float, float]:
+    """A loss and gradient on five output and five error lags: fast, unrolled, and with nothing fed back."""
+    torch.manual_seed(0)
+    regressors = Regressors.of(["d"], [], {"output": 5, "error": 5})
+    table = torch.randn(1, regressors.memory + SAMPLES, 2, dtype=torch.float64)
+    vectors, targets = regressors(table)[0], table[:, regressors.memory :, :1]
+    function.initialise(vectors, targets[0])
+    limits = torch.tensor([[-1e6], [1e6]], dtype=torch.float64)
+    loop = Recurrence(function, regressors, torch.ones(1, dtype=torch.float64), limits)
+    free = torch.zeros_like(targets, dtype=torch.bool)
+
+    def gradient(predict: Callable[[], torch.Tensor]) -> None:
+        function.zero_grad()
+        (targets - predict()).square().mean().backward()
+
+    return (
+        seconds(partial(gradient, lambda: loop(table, free)), 50),
+        seconds(partial(gradient, lambda: loop.unroll(table, free)[0]), 1),
+        seconds(partial(gradient, lambda: function(vectors)), 50),
+    )
+
+
+def recurrence() -> pd.DataFrame:
+    """NARMAX beside the plain loop, and beside a NARX of the same size whose regressors are ready made."""
+    rows = []
+    functions = {"MLP": MLP(15), "PRBFN I": PRBFN(15, variant=1), "PRBFN II": PRBFN(15), "linear": Linear()}
+    for name, function in functions.items():
+        fast, plain, narx = (1e3 * value for value in gradient_seconds(function))
+        work, ours = f"NARMAX loss and gradient, {name}", f"{fast:.2f} ms"
+        rows.append(
+            (work, ours, f"plain loop {plain:.0f} ms", f"{plain / fast:.0f} times faster", "at least 200")
+        )
+        rows.append((work, ours, f"NARX {narx:.2f} ms", f"{fast / narx:.1f} times the cost", "at most 4"))
+    return pd.DataFrame(rows, columns=COLUMNS).set_index("work")
+
+
+def silverbox() -> pd.DataFrame:
+    """Fit and free run of a NARX with 3 lags and 16 tanh units, here and in SysIdentPy."""
+    from sysidentpy.basis_function import Polynomial
+    from sysidentpy.neural_network import NARXNN
+
+    training, (test, start) = Silverbox().training(), Silverbox().trial()
+    # SysIdentPy leaves scaling to its user, and learns far better with it.
+    mean, deviation = training.mean(), training.std()
+    (u, y), (test_u, test_y) = (
+        [((frame - mean) / deviation)[[column]].to_numpy() for column in ("V1", "V2")]
+        for frame in (training, test[start - LAGS :])
+    )
+    network = torch.nn.Sequential(
+        torch.nn.Linear(2 * LAGS, UNITS), torch.nn.Tanh(), torch.nn.Linear(UNITS, 1)
+    )
+    peer = NARXNN(
+        net=network,
+        ylag=LAGS,
+        xlag=LAGS,
+        basis_function=Polynomial(1),
+        epochs=30,
+        optim_params={},
+        random_state=0,
+    )
+    model = NARX(MLP(UNITS), output_lags=LAGS, input_lags=range(1, LAGS + 1), horizon=1)
+    ours = Forecaster(model, target="V2", inputs="V1", folds=1, training=Training(max_epochs=10))
+
+    fit = seconds(lambda: ours.fit(training), 3)
+    began = time.process_time()
+    peer.fit(X=u, y=y)
+    peer_fit = time.process_time() - began
+
+    def simulate() -> np.ndarray:
+        return ours.simulate(test[start:], history=test[:start])["V2"].to_numpy()
+
+    def peer_simulate() -> np.ndarray:
+        return peer.predict(X=test_u, y=test_y[:LAGS])[LAGS:, 0] * deviation["V2"] + mean["V2"]
+
+    run, peer_run = seconds(simulate, 20), seconds(peer_simulate, 2)
+    error, peer_error = (
+        1e3 * np.sqrt(np.mean((f() - test["V2"][start:]) ** 2)) for f in (simulate, peer_simulate)
+    )
+    rows = [
+        (
+            "Free run of Silverbox",
+            f"{1e3 * run:.1f} ms",
+            f"SysIdentPy {1e3 * peer_run:.0f} ms",
+            f"{peer_run / run:.0f} times faster",
+            "at least 100",
+        ),
+        (
+            "Fit on Silverbox",
+            f"{fit:.2f} s, to {error:.2f} mV",
+            f"SysIdentPy {peer_fit:.1f} s, to {peer_error:.2f} mV",
+            f"{peer_fit / fit:.0f} times faster",
+            "at least 10, at no more error",
+        ),
+    ]
+    return pd.DataFrame(rows, columns=COLUMNS).set_index("work")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    print_tables(recurrence, silverbox)
