@@ -10,8 +10,9 @@ from torch.nn.functional import normalize
 from nbtorch.detection.window import SIGNS, Subspace, Windows, normal_limit
 from nbtorch.detection.window_shapes import growth_filter, signatures, whitening
 from nbtorch.errors import check_choice, check_count, check_share
+from nbtorch.models.base import Explanation
 
-_SIMULATED_WINDOWS = 40_000
+_SIMULATED_WINDOWS, _MOST_ROUNDS = 40_000, 20
 
 
 class GrowthFusion(Subspace):
@@ -30,6 +31,7 @@ class GrowthFusion(Subspace):
     slope_: Tensor
     ramps_: Tensor | None
     jumps_: Tensor
+    prediction_covariance_: Tensor | None
 
     def __init__(
         self,
@@ -48,6 +50,10 @@ class GrowthFusion(Subspace):
         check_count("degree", degree)
         check_choice("direction", direction, SIGNS)
         self.growth_rate, self.gradual, self.degree, self.direction = growth_rate, gradual, degree, direction
+
+    def fit(self, healthy: list[Explanation]) -> None:
+        self.prediction_covariance_ = healthy[0].extras.get("prediction_covariance")
+        super().fit(healthy)
 
     def design(self, covariance: Tensor) -> None:
         super().design(covariance)
@@ -71,19 +77,27 @@ class GrowthFusion(Subspace):
         from scipy.special import chdtri
 
         generator = torch.Generator().manual_seed(0)
-        noise = self._noise(_SIMULATED_WINDOWS, generator)
+        noise = self._noise(self.covariance_, _SIMULATED_WINDOWS, generator)
         coordinates = self._filtered(self.filters_, noise)
         inside = self._filtered(
             torch.linalg.matrix_power(whitening(self.covariance_), -2) @ self.filters_.mT, coordinates.mT
         ).mT
         energy = coordinates.square().sum(-1)[:, None]
         quantiles = 1 - torch.rand(energy.shape, generator=generator, dtype=torch.float64).numpy()
-        subspace_rate = rate
-        for _ in range(4):
+        # Errors are independent of the predictions, and the two add up to the series.
+        covariance = getattr(self, "prediction_covariance_", None)
+        predicted = None if covariance is None else self._noise(covariance, _SIMULATED_WINDOWS, generator)
+        subspace_rate, never_far = rate, noise.new_tensor(torch.inf)
+        for _ in range(_MOST_ROUNDS):
             drawn = torch.from_numpy(chdtri(self.rank, quantiles * subspace_rate))
             errors = noise + inside * ((drawn / energy).sqrt() - 1)
-            passed = float(self._grows(Windows(torch.cat([errors, -errors]))).double().mean())
-            subspace_rate = rate / max(passed, rate)
+            both = (
+                Windows(e, None if predicted is None else predicted + e, never_far) for e in (errors, -errors)
+            )
+            passed = float(torch.cat([self._grows(windows) for windows in both]).double().mean())
+            before, subspace_rate = subspace_rate, rate / max(passed, rate)
+            if abs(subspace_rate / before - 1) < 0.005:
+                break
         return super().cell_limit(subspace_rate)
 
     def _grows(self, windows: Windows) -> Tensor:

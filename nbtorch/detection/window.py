@@ -135,7 +135,10 @@ class WindowDetector(Statistic):
 
     def summary(self) -> dict[str, Any]:
         """ROC curves beside the energy detector's, for events of one energy that fill a window of noise."""
-        noise, rates = self._noise(_ROC_WINDOWS, torch.Generator().manual_seed(0)), torch.logspace(-3, -1, 9)
+        noise, rates = (
+            self._noise(self.covariance_, _ROC_WINDOWS, torch.Generator().manual_seed(0)),
+            torch.logspace(-3, -1, 9),
+        )
         energy = Energy()
         energy.calibrate(self.covariance_, self.groups_)
         ramp = torch.arange(1.0, noise.shape[1] + 1, dtype=noise.dtype) * SIGNS[self.direction][0]
@@ -155,11 +158,11 @@ class WindowDetector(Statistic):
         curves = {"alarm_rates": alarm_rates(self), "energy_alarm_rates": alarm_rates(energy)}
         return {"window": len(ramp), "roc": {"false_alarm_rates": rates.tolist(), **curves}}
 
-    def _noise(self, count: int, generator: torch.Generator) -> Tensor:
-        """[T, D, m] at least `count` Gaussian windows in all, each with its cell's covariance."""
+    def _noise(self, covariance: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """[T, D, m] at least `count` Gaussian windows in all, each with its group's `covariance`."""
         shape = (-(-count // len(self.groups_)), self.covariance_.shape[-1], len(self.groups_))
         white = torch.randn(shape, generator=generator, dtype=self.covariance_.dtype)
-        return self._filtered(torch.linalg.inv(whitening(self.covariance_)), white).mT
+        return self._filtered(torch.linalg.inv(whitening(covariance)), white).mT
 
     def _window(self, least: int, option: str) -> int:
         if (window := self.covariance_.shape[-1]) < least:

@@ -26,7 +26,7 @@ from nbtorch.training.trainable import Batch
 from nbtorch.training.training import Training
 
 METHODS = ("separable", "genetic", "gradient")
-_ROWS_TO_SEARCH = 3000
+_VALUES_TO_SEARCH, _ROWS_TO_SEARCH = 100_000, (1000, 3000)
 
 
 class WaveletNetwork(WaveletLayer):
@@ -67,7 +67,7 @@ class WaveletNetwork(WaveletLayer):
         neurons = select_neurons(examples, self.units, self.ridge)
         self.log_scales_, self.centres_ = nn.Parameter(neurons.log_scales), nn.Parameter(neurons.centres)
         self.links_ = neurons.links.to(inputs.dtype)
-        self.weights_ = nn.Parameter(self.solved(examples)[0])
+        self.weights_ = nn.Parameter(self.solved(self.examples((inputs, targets)))[0])
 
     def fit(self, train: Batch, validation: Batch, training: Training | None = None) -> Self:
         training = training or Training()
@@ -79,11 +79,10 @@ class WaveletNetwork(WaveletLayer):
         if self.method == "genetic":
             evolution = Evolution(self, self.genetic or Genetic())
             training.run(evolution, *sample, initialise=lambda: evolution.start(sample[0]))
-            return self.eval()
-        if self.links_.any():
+        elif self.links_.any():
             training.run(SeparableFit(self), *sample)
-        with torch.no_grad():
-            self.weights_.copy_(self.solved(self.examples(train))[0])
+            with torch.no_grad():
+                self.weights_.copy_(self.solved(self.examples(train))[0])
         return self.eval()
 
 
@@ -118,5 +117,7 @@ class WaveletAutoregression(WaveletNetwork):
 
 def _thinned(batch: Batch) -> Batch:
     """Enough rows to place a few wavelets, at random lest a stride fall in step with a season."""
-    rows = torch.randperm(len(batch[0]), generator=torch.Generator().manual_seed(0))[:_ROWS_TO_SEARCH]
+    fewest, most = _ROWS_TO_SEARCH
+    count = min(max(_VALUES_TO_SEARCH // batch[0].shape[1], fewest), most)
+    rows = torch.randperm(len(batch[0]), generator=torch.Generator().manual_seed(0))[:count]
     return tuple(values[rows.sort().values] for values in batch)

@@ -17,6 +17,7 @@ from torch import Tensor
 _HEIGHT = 2 / (math.sqrt(3) * math.pi**0.25)
 _LOG_SCALE_LIMITS = (-6.0, 4.0)
 _LINEAR_RIDGE = 1e-9
+_FUTILE_STEPS = 3
 _CANDIDATE_LEVELS = ((0.5, 2), (0.25, 4), (0.125, 8))
 """For each level, the wavelets' scale as a share of an input's range, and the steps across that range."""
 
@@ -103,7 +104,8 @@ def select_neurons(examples: Examples, units: int, ridge: float) -> Neurons:
     bumps = wavelet(inputs[:, None], log_scales[..., None], centres[..., None])
     candidates, rows = (carriers[:, None, None] * bumps).flatten(0, 2), inputs.shape[1]
     inverse = torch.linalg.pinv(linear, rtol=1e-6)
-    candidates, left = (values - values @ inverse @ linear for values in (candidates, targets))
+    candidates.addmm_(candidates @ inverse, linear, alpha=-1)
+    left = targets - targets @ inverse @ linear
 
     is_open = torch.ones(len(carriers), centres.numel(), dtype=torch.bool)
     chosen: list[list[int]] = [[] for _ in carriers]
@@ -120,6 +122,8 @@ def select_neurons(examples: Examples, units: int, ridge: float) -> Neurons:
             values.addr_(values @ direction, direction, alpha=-1)
         if (cost := float(left.square().sum() * size_penalty(3 * count, rows))) < lowest:
             best, lowest = [list(own) for own in chosen], cost
+        elif count - sum(map(len, best)) >= _FUTILE_STEPS:
+            break
 
     empty = inputs.new_zeros(len(carriers), units)
     neurons = Neurons(empty, empty.clone(), torch.zeros(*empty.shape, len(inputs), dtype=torch.bool))
@@ -137,7 +141,7 @@ def _ridge_fit(features: Tensor, linear: Tensor, targets: Tensor, ridge: float) 
     The cost is the mean squared error plus `ridge` times the features' squared weights. The weights carry
     no gradient: at their optimum, the cost's gradient is the same without.
     """
-    design = torch.cat([features, linear], dim=-2)
+    design = torch.cat([features, linear.expand(*features.shape[:-2], -1, -1)], dim=-2)
     ridges = design.new_full((design.shape[-2],), _LINEAR_RIDGE)
     ridges[: features.shape[-2]] += ridge
     with torch.no_grad():

@@ -75,6 +75,7 @@ class Wiener(NormalModel, Predictor):
     curves_: Tensor | None
     error_scale_: Tensor
     covariance_: Tensor
+    prediction_covariance_: Tensor
     descriptions_: list[dict[str, Any]]
 
     def __init__(
@@ -136,6 +137,7 @@ class Wiener(NormalModel, Predictor):
         self.curves_ = curves if designs.any() else None
         covariance = second_moments(errors)
         self._learn_noise(covariance)
+        self.prediction_covariance_ = second_moments(linear.mT) / self.error_scale_[:, None, None] ** 2
         self.descriptions_ = self._describe(series, healthy.sensors, second_moments(future), covariance)
         for group, description in enumerate(self.descriptions_):
             description["nonlinearity"] = names[designs[group]]
@@ -158,6 +160,7 @@ class Wiener(NormalModel, Predictor):
             "series": window / unit,
             "deviation": self.deviation_ / unit,
             "error_covariance": self.covariance_,
+            "prediction_covariance": self.prediction_covariance_,
             "groups": self.groups_,
         }
         explanation = Explanation(observed, level + self.scale_ * predicted[:, -1], errors, extras=extras)

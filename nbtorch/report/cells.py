@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from nbtorch.report.page import AMBER, BLUE, GREEN, GREY, INK, RED, literal, new_figure
 
@@ -50,7 +51,7 @@ def cell_map(alarm_counts: pd.Series) -> Figure:
     plot.imshow(0 * grid, cmap=ListedColormap(["#e8ecef"]), **options)
     most = max(counts.max(), 1)
     picture = plot.imshow(np.where(grid > 0, grid, np.nan), cmap="autumn_r", vmin=0, vmax=most, **options)
-    figure.colorbar(picture, ax=plot, label="alarmed rows").ax.locator_params(integer=True)
+    figure.colorbar(picture, ax=plot, label="alarmed rows", ticks=MaxNLocator(5, integer=True))
     plot.set_title(f"{(counts > 0).sum():,} of {len(counts):,} cells alarmed")
     plot.locator_params(integer=True)
     if named_places is None:
