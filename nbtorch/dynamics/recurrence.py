@@ -25,6 +25,9 @@ from nbtorch.dynamics.lags import Regressors
 from nbtorch.kernels import runs_compiled
 from nbtorch.models.base import Approximator
 
+LARGEST_ERROR = 10.0
+"""A larger scaled error is fed back as zero. After an outlier, the loop might otherwise never recover."""
+
 
 @dataclass(frozen=True)
 class Recurrence:
@@ -65,8 +68,8 @@ class Recurrence:
             prediction = self.open_loop(torch.cat([past, row], 1))
             measured = row[..., :m]
             output = torch.where(runs_free & ~prediction.isnan(), prediction, measured)
-            error = measured - prediction
-            error = self.gain * torch.where(runs_free | error.isnan(), 0.0, error)
+            error = self.gain * (measured - prediction)
+            error = torch.where(~runs_free & (error.abs() < LARGEST_ERROR), error, 0.0)
             rows.append(torch.cat([output, row[..., m:-m], error], -1))
             past = torch.cat([past, rows[-1]], 1)[:, 1:]
             predictions.append(prediction)
@@ -106,9 +109,8 @@ class Recurrence:
         """
         moves = (predictions > self.limits[0]) & (predictions < self.limits[1])
         measured = table[:, self.regressors.memory :, : self.regressors.n_outputs]
-        coupling = torch.cat(
-            [(moves & free).to(table.dtype), -self.gain * (moves & ~free & ~measured.isnan())], -1
-        )
+        feeds_error = moves & ~free & ((self.gain * (measured - predictions)).abs() < LARGEST_ERROR)
+        coupling = torch.cat([(moves & free).to(table.dtype), -self.gain * feeds_error], -1)
         slopes = self.approximator.input_jacobian(vectors.flatten(0, 1)).unflatten(0, free.shape[:2])
         return moves, slopes, coupling
 
