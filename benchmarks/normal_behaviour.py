@@ -3,12 +3,12 @@
 Run `python -m benchmarks.normal_behaviour [cubic] [condenser] [chemistry] [identification] [real]`.
 """
 
-import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.tables import print_tables
 from nbtorch import Monitor, NbtorchWarning, NormalBehaviour, read_table
 from nbtorch.data import simulators
 from nbtorch.data.dataset import data_folder
@@ -45,7 +45,7 @@ def cubic() -> pd.DataFrame:
                     | {"sets within 92-98 %": 100.0 * (np.abs(covered - 95) <= 3).all()}
                     | {"region from": region.min(), "to": region.max()}
                 )
-    return pd.DataFrame(records).groupby(["rows", "band", "variance"]).mean()
+    return _means(records, "rows", "band", "variance")
 
 
 def condenser() -> pd.DataFrame:
@@ -59,7 +59,7 @@ def condenser() -> pd.DataFrame:
             for event in (None, *simulators.CONDENSER_EVENTS):
                 scores = monitor.detect(simulators.condenser(4, seed + 1, event, during=(0.25, 1))).scores
                 records.append({"band": band, "event": event or "none"} | _states(scores.iloc[1500:]))
-    return pd.DataFrame(records).groupby(["band", "event"], sort=False).mean()
+    return _means(records, "band", "event")
 
 
 def chemistry() -> pd.DataFrame:
@@ -73,7 +73,7 @@ def chemistry() -> pd.DataFrame:
             for event in (None, *simulators.CHEMISTRY_EVENTS):
                 scores = monitor.detect(simulators.water_chemistry(40, seed + 1, event)).scores
                 records.append({"predictor": kind, "event": event or "none"} | _states(scores.iloc[1924:]))
-    return pd.DataFrame(records).groupby(["predictor", "event"], sort=False).mean()
+    return _means(records, "predictor", "event")
 
 
 def identification() -> pd.DataFrame:
@@ -90,37 +90,41 @@ def identification() -> pd.DataFrame:
 def real() -> pd.DataFrame:
     """The 95 % band on held-out rows inside the region, in all and by thirds of the first input."""
     power_plant = read_table(data_folder("ccpp") / "Folds5x2_pp.xlsx", sheet=0)
-    turbine = read_table(
-        data_folder("wind_la_haute_borne"), columns=["Gb1t_avg", "P_avg", "Rs_avg", "Ot_avg"]
-    )
-    narx = {"kind": "narx", "input_lags": 1, "output_lags": 2}
+    turbine = read_table(data_folder("wind_la_haute_borne"), columns=["*_avg"])
+    narx = NormalBehaviour({"kind": "narx", "input_lags": 1, "output_lags": 2})
+    bearing = {"target": "Gb1t_avg", "inputs": ["P_avg", "Rs_avg", "Ot_avg"]}
+    producing = {"column": "P_avg", "above": 0, "settling": "1h"}
     cases = {
-        "ccpp": (power_plant, 0.5, "PE", ["AT", "V", "AP", "RH"], None),
-        "bearing, static": (turbine, 0.7, "Gb1t_avg", ["P_avg", "Rs_avg", "Ot_avg"], None),
-        "bearing, NARX": (turbine, 0.7, "Gb1t_avg", ["P_avg", "Rs_avg", "Ot_avg"], narx),
+        "ccpp": (power_plant, 0.5, {"target": "PE", "inputs": ["AT", "V", "AP", "RH"]}),
+        "bearing, static": (turbine, 0.7, bearing),
+        "bearing, NARX": (turbine, 0.7, bearing | {"model": narx}),
+        "bearing, static, producing": (turbine, 0.7, bearing | {"running": producing}),
+        "bearing, NARX, producing": (turbine, 0.7, bearing | {"model": narx, "running": producing}),
+        "bearing, static, oil": (turbine, 0.7, bearing | {"inputs": ["P_avg", "Rs_avg", "Gost_avg"]}),
     }
     records = {}
-    for case, (frame, share, target, inputs, predictor) in cases.items():
+    for case, (frame, share, settings) in cases.items():
         cut = round(share * len(frame))
         for band, variance in (("local", "likelihood"), ("constant", "constant")):
             monitor = Monitor(
-                NormalBehaviour(predictor),
-                target=target,
-                inputs=inputs,
-                false_alarm_rate=NOMINAL_RATE,
-                region={"variance": variance},
+                "normal_behaviour", false_alarm_rate=NOMINAL_RATE, region={"variance": variance}
             )
-            scores = monitor.fit(frame.iloc[:cut]).detect(frame.iloc[cut:]).scores
+            scores = monitor.clone(**settings).fit(frame.iloc[:cut]).detect(frame.iloc[cut:]).scores
             inside = scores["state"].isin(["normal", "fault"])
             covered, width = 100.0 * ~scores["exceeds"][inside], (scores["upper"] - scores["lower"])[inside]
-            thirds = pd.qcut(frame[inputs[0]].iloc[cut:][inside], 3, labels=False)
-            records[case, band] = {
+            thirds = pd.qcut(frame[settings["inputs"][0]].iloc[cut:][inside], 3, labels=False)
+            records[f"{case}, {band}"] = {
                 "inside %": 100 * inside.mean(),
                 "covered %": covered.mean(),
                 "covered by thirds": " / ".join(f"{value:.1f}" for value in covered.groupby(thirds).mean()),
                 "width by thirds": " / ".join(f"{value:.1f}" for value in width.groupby(thirds).mean()),
             }
-    return pd.DataFrame(records.values(), pd.MultiIndex.from_tuples(records, names=["record", "band"]))
+    return pd.DataFrame.from_dict(records, orient="index").round(2)
+
+
+def _means(records: list[dict], *keys: str) -> pd.DataFrame:
+    table = pd.DataFrame(records).groupby(list(keys), sort=False).mean().round(2)
+    return table.set_axis([", ".join(map(str, key)) for key in table.index])
 
 
 def _states(scores: pd.DataFrame) -> dict[str, float]:
@@ -130,7 +134,4 @@ def _states(scores: pd.DataFrame) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", NbtorchWarning)
-    for experiment in (cubic, condenser, chemistry, identification, real):
-        if experiment.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            table = experiment().round(2).reset_index().to_markdown(index=False)
-            print(f"\n{experiment.__name__}: {experiment.__doc__}\n\n{table}", flush=True)
+    print_tables(cubic, condenser, chemistry, identification, real)

@@ -156,7 +156,7 @@ class Plant(Part):
             [monitor.inputs_ for monitor in monitors.values()],
         )
         stream = PlantStream(
-            {name: own.stream() for name, own in monitors.items()}, diagnosis, self.fingerprint_
+            {name: own.stream() for name, own in monitors.items()}, diagnosis, self.clock, self.fingerprint_
         )
         if resume is not None:
             stream.restore(
@@ -195,6 +195,7 @@ class PlantDetection(PlantRows):
         about: The summary of the plant that gave it.
     """
 
+    relations: Mapping[str, Detection]
     about: dict[str, Any]
 
     @property
@@ -228,7 +229,7 @@ class PlantDetection(PlantRows):
         from nbtorch.report.plant_digest import PlantDigest
 
         digest = PlantDigest(self.about)
-        digest.feed(self.relations, self.findings)
+        digest.feed(self.relations, {name: own.events for name, own in self.relations.items()}, self.findings)
         return digest
 
 

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from nbtorch import checkpoint
-from nbtorch.data.runs import Tables, as_frame
+from nbtorch.data.runs import Clock, Tables, as_frame
 from nbtorch.data.scored import ScoredRows
 from nbtorch.detection.components import Diagnosis
 from nbtorch.errors import CheckpointError
@@ -34,16 +35,25 @@ class PlantRows(ScoredRows):
 class PlantStream:
     """A `Stream` for each relation, behind the same methods. Get one from `Plant.stream()`."""
 
-    def __init__(self, streams: dict[str, Stream], diagnosis: Diagnosis, fingerprint: str) -> None:
+    def __init__(
+        self, streams: dict[str, Stream], diagnosis: Diagnosis, clock: Clock, fingerprint: str
+    ) -> None:
         self._streams, self._diagnosis, self._fingerprint = streams, diagnosis, fingerprint
+        self._clock, self._memory = clock, diagnosis.initial_memory()
         self._limits = [1.0] * len(streams)
 
     def update(self, row: Mapping[str, Any] | pd.Series, time: Any = None) -> Sample:
         """Score the next sample. A row that raises an error leaves the stream as it was."""
+        first = next(iter(self._streams.values()))
+        before = first.state()
         with self._all_or_none():
             samples = [stream.update(row, time) for stream in self._streams.values()]
         self._limits = [sample["limit"] for sample in samples]
-        columns = self._diagnosis.columns(samples, self._diagnosis.findings(samples))
+        now = first.state()
+        step = np.nan if now.time_ is None or before.time_ is None else (now.time_ - before.time_) / 1e9
+        starts = np.array([now.run_ != before.run_ or self._clock.breaks_at(step)])
+        findings, self._memory = self._diagnosis.findings(samples, starts, self._memory)
+        columns = self._diagnosis.columns(samples, findings)
         return Sample({name: column.item() for name, column in columns.items()})
 
     def explain(self) -> pd.DataFrame:
@@ -63,7 +73,7 @@ class PlantStream:
         each = list(relations.values())
         scores = [rows.scores for rows in each]
         self._limits = [own["limit"].iloc[-1] for own in scores]
-        findings = self._diagnosis.findings(scores)
+        findings, self._memory = self._diagnosis.findings(scores, each[0].starts, self._memory)
         contributions: dict[str, np.ndarray] = {}
         for rows, limit in zip(each, self._limits, strict=True):
             for sensor, share in rows.contributions.items():
@@ -73,7 +83,7 @@ class PlantStream:
             pd.DataFrame(contributions, index=frame.index),
             _by_sensor([rows.observed for rows in each]),
             _by_sensor([rows.expected for rows in each]),
-            np.logical_or.reduce([rows.starts for rows in each]),
+            each[0].starts,
             relations,
             findings,
         )
@@ -84,6 +94,7 @@ class PlantStream:
         state = states[0]  # Every relation has seen the same times.
         state.monitor_ = self._fingerprint
         state.memory_ = {k: v for n, own in enumerate(states) for k, v in nested(str(n), own.memory_).items()}
+        state.memory_["diagnosis"] = torch.from_numpy(self._memory)
         return state
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -105,6 +116,7 @@ class PlantStream:
                     state.run_,
                 )
                 stream.restore(own)
+        self._memory = state.memory_["diagnosis"].numpy()
 
     @contextmanager
     def _all_or_none(self) -> Iterator[None]:

@@ -1,6 +1,7 @@
 import itertools
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -12,8 +13,9 @@ import nbtorch
 from nbtorch import CheckpointError, ConfigError, DataError, Plant
 from nbtorch.cli.configuration import CONF
 from nbtorch.cli.main import main
+from nbtorch.data.findings import FINDINGS
 from nbtorch.data.simulators import cold_end
-from nbtorch.detection.components import FINDINGS, Diagnosis
+from nbtorch.detection.components import Diagnosis
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbtorch.NbtorchWarning")
 DESCRIPTION = yaml.safe_load((CONF / "experiment" / "cold_end.yaml").read_text())["plant"]
@@ -83,8 +85,20 @@ def test_a_trip_is_unknown_and_external(unit):
 )
 def test_origins_in_chains_and_loops(inputs, states, origins):
     diagnosis = Diagnosis(list("ABC"), list("ABC"), [["a"], ["b"], ["c"]], inputs)
-    (found,) = diagnosis.findings([{"score": 1.0, "state": state} for state in states])
+    samples = [{"score": 1.0, "state": state} for state in states]
+    (found,), _ = diagnosis.findings(samples, np.array([False]), diagnosis.initial_memory())
     assert [FINDINGS[code] for code in found] == list(zip(states, origins, strict=True))
+
+
+def test_an_upstream_alarm_excuses_for_thirty_rows_but_not_across_a_gap():
+    diagnosis = Diagnosis(list("AB"), list("AB"), [["a"], ["b"]], [["u"], ["a"]])
+    upstream = pd.DataFrame({"score": 1.0, "state": (["fault"] + ["normal"] * 39) * 2})
+    scores, starts = [upstream, upstream.assign(state="fault")], np.arange(80) == 45
+    memory, origins = diagnosis.initial_memory(), []
+    for rows in (slice(0, 20), slice(20, 46), slice(46, 80)):
+        found, memory = diagnosis.findings([own[rows] for own in scores], starts[rows], memory)
+        origins += [FINDINGS[code][1] for code in found[:, 1]]
+    assert origins == ["incoming"] * 31 + ["internal"] * 9 + ["incoming"] * 5 + ["internal"] * 35
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from nbtorch.cli.output import say
 from nbtorch.cli.tables import new_chunks
-from nbtorch.detection.events import POSITIONS
+from nbtorch.detection.events import POSITIONS, EventTracker
 from nbtorch.errors import ConfigError, check_choice
 from nbtorch.files import append_csv, atomic_write, write_csv
 from nbtorch.plant import Plant
@@ -24,6 +24,7 @@ def detect(plant: Plant, config: DictConfig, folder: Path) -> None:
     if config.patterns is not None:
         raise ConfigError("Patterns belong to a single monitor, and this is a plant. Leave out patterns.")
     stream, digest = plant.stream(), PlantDigest(plant.summary_)
+    trackers = {name: EventTracker() for name in plant.monitors_}
     with ExitStack() as files:
         scores, relations, contributions = (
             files.enter_context(atomic_write(folder / n)) for n in RESULTS[3:]
@@ -31,7 +32,9 @@ def detect(plant: Plant, config: DictConfig, folder: Path) -> None:
         for frame in new_chunks(config.data, plant.columns_):
             plant.check(frame)
             rows = stream.extend(frame)
-            digest.feed(rows.relations, rows.findings)
+            for name, own in rows.relations.items():
+                trackers[name].feed(own)
+            digest.feed(rows.relations, {name: own.table() for name, own in trackers.items()}, rows.findings)
             append_csv(scores, rows.scores)
             each = {
                 f"{name}.{key}": c.to_numpy()

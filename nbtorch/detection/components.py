@@ -11,25 +11,24 @@ from typing import Any
 import numpy as np
 
 from nbtorch.data.columns import as_names
-from nbtorch.errors import ConfigError, nearest
-
-FINDINGS = (
-    ("stopped", ""),
-    ("unscored", ""),
-    ("normal", ""),
-    ("unknown", "external"),
-    ("unknown", "incoming"),
-    ("unknown", "fed_back"),
-    ("fault", "incoming"),
-    ("fault", "internal"),
+from nbtorch.data.findings import (
+    DISTURBED,
+    EXTERNAL,
+    FED_BACK,
+    FINDINGS,
+    INCOMING,
+    INTERNAL,
+    NORMAL,
+    STOPPED,
+    UNSCORED,
+    contains,
 )
-"""Every pair of state and origin, the gravest last. A component takes the gravest of all that it contains."""
-
-STOPPED, UNSCORED, NORMAL, EXTERNAL, DISTURBED, FED_BACK, INCOMING, INTERNAL = range(len(FINDINGS))
+from nbtorch.errors import ConfigError, nearest
 
 _STATES, _ORIGINS = np.array(FINDINGS, dtype=object).T
 _BY_STATE = {"unscored": UNSCORED, "normal": NORMAL, "unknown": EXTERNAL, "fault": INTERNAL}
 _DEEPEST = 20
+_SUSPECT_ROWS = 30  # The alarm of a small fault flickers, and the blame must not flicker downstream with it.
 
 
 @dataclass(frozen=True)
@@ -51,11 +50,6 @@ def read_components(components: object) -> tuple[list[str], list[Relation]]:
     """The path of each component, parents first, and every relation. A mistake raises a `ConfigError`."""
     found = dict(_walk(components, ""))
     return list(found), [relation for relations in found.values() for relation in relations]
-
-
-def contains(path: str, other: str) -> bool:
-    """Whether the component `other` is the one at `path`, or a part of it."""
-    return other == path or other.startswith(f"{path}/")
 
 
 class Diagnosis:
@@ -82,15 +76,31 @@ class Diagnosis:
         unwatched = {name for own in inputs for name in own} - {name for own in targets for name in own}
         self.readers = [np.array([name in own for own in inputs]) for name in sorted(unwatched)]
 
-    def findings(self, scores: Sequence[Any]) -> np.ndarray:
-        """[T, R] positions in `FINDINGS`, from each relation's table of scores or single sample."""
+    def initial_memory(self) -> np.ndarray:
+        """[R] the rows since each relation last broke: too many to matter."""
+        return np.full(len(self.owners), _SUSPECT_ROWS)
+
+    def findings(
+        self, scores: Sequence[Any], starts: np.ndarray, memory: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Positions [T, R] in `FINDINGS`, and the memory for the rows that follow.
+
+        Args:
+            scores: Each relation's table of scores, or its single sample.
+            starts: [T] true where a run begins.
+            memory: From the rows before.
+        """
         states = _stacked(scores, "state")
         found = np.select([states == state for state in _BY_STATE], list(_BY_STATE.values()), STOPPED)
         inputs_known = _stacked(scores, "inputs_known", [not has for has in self.has_inputs])
         found[(found == EXTERNAL) & inputs_known] = FED_BACK
 
         abnormal = _stacked(scores, "verdict", [""] * len(scores)) == "unknown_abnormal"
-        suspect = (found == INTERNAL) | ((found == FED_BACK) & abnormal)
+        broken = (found == INTERNAL) | ((found == FED_BACK) & abnormal)
+        row = np.arange(len(found))[:, None]
+        last_broken = np.maximum.accumulate(np.where(broken, row, -1 - memory))
+        run_start = np.maximum.accumulate(np.where(starts[:, None], row, -np.inf))
+        suspect = (row - last_broken <= _SUSPECT_ROWS) & (last_broken >= run_start)
         excused = suspect @ self.upstream
         # A wrong reading of a shared input upsets all that read it: likelier than a fault in each at once.
         for readers in self.readers:
@@ -101,7 +111,7 @@ class Diagnosis:
             excused |= ((found[:, readers] > NORMAL).all(1) & (components > 1))[:, None] & readers
         found[excused & (found == INTERNAL)] = INCOMING
         found[excused & (found == EXTERNAL)] = DISTURBED
-        return found.astype(np.int8)
+        return found.astype(np.int8), np.where(suspect, row - last_broken, _SUSPECT_ROWS)[-1]
 
     def columns(self, scores: Sequence[Any], findings: np.ndarray) -> dict[str, np.ndarray]:
         """The plant's columns [T]. Its score is the largest ratio of a relation's score to its limit."""

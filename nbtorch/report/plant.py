@@ -8,8 +8,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from nbtorch.data.findings import DISTURBED, EXTERNAL, FED_BACK, INCOMING, NORMAL, STOPPED
 from nbtorch.data.runs import describe_row, time_index
-from nbtorch.detection.components import DISTURBED, EXTERNAL, FED_BACK, INCOMING, NORMAL, STOPPED
 from nbtorch.errors import counted
 from nbtorch.report.band import band_figures
 from nbtorch.report.control_charts import control_charts

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nbtorch.data.findings import FINDINGS, INCOMING, INTERNAL, contains
 from nbtorch.data.scored import ScoredRows
-from nbtorch.detection.components import FINDINGS, INCOMING, INTERNAL, contains
-from nbtorch.detection.events import EventTracker
 from nbtorch.report.digest import Digest
 
 
@@ -23,7 +22,6 @@ class PlantDigest:
     def __init__(self, about: dict[str, Any]) -> None:
         self.about = about
         self.relations = {name: Digest(own) for name, own in about["relations"].items()}
-        self._trackers = {name: EventTracker() for name in self.relations}
         self._findings: list[np.ndarray] = []
 
     @property
@@ -31,11 +29,12 @@ class PlantDigest:
         """How many have been fed."""
         return sum(len(chunk) for chunk in self._findings)
 
-    def feed(self, relations: Mapping[str, ScoredRows], findings: np.ndarray) -> None:
-        """Take the next rows of each relation, and their findings [T, R]."""
+    def feed(
+        self, relations: Mapping[str, ScoredRows], events: Mapping[str, pd.DataFrame], findings: np.ndarray
+    ) -> None:
+        """Take the next rows of each relation, all its events up to their end, and the findings [T, R]."""
         for name, rows in relations.items():
-            self._trackers[name].feed(rows)
-            self.relations[name].feed(rows, self._trackers[name].table())
+            self.relations[name].feed(rows, events[name])
         self._findings.append(findings)
 
     def history(self, path: str | None = None) -> np.ndarray:
