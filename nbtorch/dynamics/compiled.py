@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nbtorch.dynamics.lags import Regressors
 from nbtorch.dynamics.noise import LinearNoise
+from nbtorch.dynamics.recurrence import LARGEST_ERROR
 from nbtorch.kernels import kernel
 from nbtorch.models.base import Approximator
 from nbtorch.models.linear import Linear
@@ -84,6 +85,7 @@ def run(
         offsets,
         regressors.n_channels,
         _array(gain),
+        LARGEST_ERROR,
         _array(limits),
         flat,
         free.contiguous().numpy(),
@@ -132,6 +134,7 @@ def _run(
     offsets: np.ndarray,
     channels: int,
     gain: np.ndarray,
+    largest_error: float,
     limits: np.ndarray,
     table: np.ndarray,
     free: np.ndarray,
@@ -163,9 +166,9 @@ def _run(
                     predictions[segment, step, j] = y
                     if free[segment, step, j]:
                         table[segment, row + j] = y
-                    elif not math.isnan(table[segment, row + j]):
+                    else:
                         error = gain[j] * (table[segment, row + j] - y)
-                table[segment, row + channels - m + j] = error
+                table[segment, row + channels - m + j] = error if abs(error) < largest_error else 0.0
     return predictions
 
 

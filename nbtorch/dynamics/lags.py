@@ -78,7 +78,7 @@ class Regressors(Module):
             raise ConfigError("The model has no lags to predict from. Name some inputs, or give it lags.")
         if len(self.terms) > MOST_REGRESSORS:
             raise ConfigError(
-                f"These lags make {len(self.terms):,} regressors, and at most {MOST_REGRESSORS:,} are allowed. "
+                f"These lags make {len(self.terms):,} regressors; at most {MOST_REGRESSORS:,} are allowed. "
                 "List only the lags that matter, such as [1,2,48], or use fewer columns."
             )
         channels = [channel for channel, (_, _, lags) in enumerate(signals) for _ in lags]

@@ -104,9 +104,10 @@ def test_fast_path_unrolled_loop_and_recursive_derivative_agree(name, simulates)
 
 
 @pytest.mark.parametrize("name", ["mlp", "prbfn 2"])
-def test_they_agree_with_gaps_limits_and_partly_free_rows(name):
+def test_they_agree_with_gaps_outliers_limits_and_partly_free_rows(name):
     recurrence, table = loop_around(name, limit=0.15)
     table[0, 25, 0] = table[0, 40, 2] = table[1, :20, :3] = torch.nan
+    table[1, 45:50, :2] = 30
     free, targets = torch.rand(2, STEPS, 2) < 0.5, torch.randn(2, STEPS, 2).double()
     plain, completed = recurrence.unroll(table, free)
     assert plain.isnan().any()

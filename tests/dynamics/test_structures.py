@@ -80,6 +80,13 @@ def test_narmax_recovers_noise_that_no_linear_model_can():
     )
 
 
+def test_a_spike_does_not_echo_through_the_errors():
+    d = lfilter([1, 0.9], [1], noise(1000, 14))
+    model = learned(ARMAX(output_lags=[], error_lags=1), record(d))
+    d[500] = 1000
+    assert np.abs(errors(model, record(d))[501:]).max() < 5
+
+
 def test_a_linear_noise_model_finds_the_moving_average():
     u, e = noise(1500, 5), 0.1 * noise(1500, 6)
     healthy = record(np.tanh(2 * u) + lfilter([1, 0.8], [1], e), u)
