@@ -53,12 +53,12 @@ def cold_water(seeds: range = range(3)) -> None:
             print(f"| {model} | {name} | {' | '.join(cells)} |")
 
 
-def generations(drift: float, refits: int = 6) -> None:
+def generations(model: str, drift: float, refits: int = 6) -> None:
     """Refit every four days, unattended, while the vacuum creeps by `drift` mbar a refit."""
     normal = condenser(8, 0)
-    adaptation = Adaptation(capacity=24_000).start(Monitor(**ROLES).fit(normal), normal)
+    adaptation = Adaptation(capacity=24_000).start(Monitor(model, **ROLES).fit(normal), normal)
     print(
-        f"\n| Refit, {drift} mbar each | Exceeds, % | Unknown, % | Shift found | Warned |\n|---|---|---|---|---|"
+        f"\n| Refit of {model}, {drift} mbar each | Exceeds, % | Unknown, % | Shift found | Warned |\n|---|---|---|---|---|"
     )
     for refit in range(refits + 1):
         moved = ["", ""]
@@ -93,5 +93,5 @@ if __name__ == "__main__":
     tree_memory()
     print()
     cold_water()
-    generations(drift=0.0)
-    generations(drift=0.15)
+    generations("default", drift=0.0)
+    generations("normal_behaviour", drift=0.1)

@@ -1,4 +1,4 @@
-"""A Ray cluster of two nodes on this machine, for the fleet's test and benchmark. It talks to loopback only."""
+"""A Ray cluster of two nodes for the fleet's test and benchmark. It talks to loopback only."""
 
 import os
 import tempfile
@@ -27,7 +27,7 @@ def two_nodes() -> Iterator[str]:
             from ray._private import node, ray_constants
             from ray.cluster_utils import Cluster
 
-            # Even with the dashboard and usage statistics off, this server asks the clouds' metadata services.
+            # Even with the dashboard and usage statistics off, this server asks cloud metadata services.
             no_server = mock.patch.object(node.Node, "start_api_server")
             with no_server, mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
                 cluster = Cluster()

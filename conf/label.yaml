@@ -9,4 +9,4 @@ event: null  # its number in events.csv, or all; needless if the data hold only 
 start: null  # or the alarms from this time on; in a table without times, from this row
 end: null  # and up to this one
 remove: null  # a label to forget
-threshold: null  # how similar an event must be to take a label; null keeps the store's, at first 0.6
+threshold: null  # how similar an event must be to take a label; null keeps the store's, at first 0.7

@@ -5,4 +5,5 @@ defaults:
 ckpt: ???  # the trained monitor or plant; it scores the text file in data.path, or else standard input
 out: null  # a folder for scores.jsonl and a bookmark, from which a restart goes on; null keeps nothing
 follow: true  # whether to wait for more at the end of the file
+backlog: true  # whether a first start scores the lines that the file holds already
 poll: 0.5  # seconds between looks for more

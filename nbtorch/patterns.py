@@ -3,16 +3,17 @@
 An event's signature comes from the residuals z [T, m] of its alarmed rows, in healthy deviations. Each
 sensor's is rescaled to the logarithm of its size, so that which sensors move matters more than how far:
 
-    u = z / rms(z) * max(log rms(z) - 0.3, 0)
+    size = max(log rms(z), 0)        u = size * z / rms(z)
 
-    levels = mean u u'          which sensors move, and with or against each other
-    steps  = mean du du'        the same for the changes from row to row, which tells a swing from a drift
-    shift  = mean u / |rms(u)|  how much of it all is a lasting offset, and which way
+    levels = mean u u'        which sensors move with or against each other
+    swings = cov u            the same, without any lasting offset
+    steps  = mean du du'      the same for the changes from row to row, which tells noise from a drift
+    shift  = mean u / |size|  how much of it all is a lasting offset, and which way
 
-    similarity = (cos(levels) + cos(steps)) / 2 * (1 - |difference of the shifts|^2 / 2)
+    similarity = mean cosine of (size, levels, swings, steps) * (1 - |difference of the shifts|^2 / 2)
 
-A fault looks different as it develops, so a labelled event is kept as several signatures: the whole, its
-later half, and its first 10, 20, 40... rows. The best of them counts.
+A fault looks different as it develops, so an event has several signatures: of the whole, its later half,
+and ever longer beginnings. Two events are as similar as the best pair of them.
 """
 
 import os
@@ -34,30 +35,29 @@ NEW = "new"
 
 _MOST_ROWS = 2000
 _MOST_SENSORS = 64
-_HEALTHY_SIZE = 0.3  # The logarithm of a residual size that chance explains.
+_FIRST_ROWS_KEPT, _FIRST_ROWS_MATCHED = 10, 40
 _SMALLEST_DEVIATION = 1e-12
 
 
 class Signature(Part):
-    """An event's `levels_` [k, k], `steps_` [k, k] and `shift_` [k], on the k `sensors_` that it moves."""
+    """An event's `forms_` [4, k, k], each of length one, and `shift_` [k], on the k `sensors_` it moves."""
 
     sensors_: np.ndarray
-    levels_: np.ndarray
-    steps_: np.ndarray
+    forms_: np.ndarray
     shift_: np.ndarray
 
     def fit(self, residuals: np.ndarray) -> Self:
         """Take the `residuals` [T, m], in healthy deviations, NaN where missing."""
         present = np.isfinite(residuals)
         residuals = np.where(present, residuals, 0)
-        size = np.sqrt(np.square(residuals).sum(0) / np.maximum(present.sum(0), 1)) + _SMALLEST_DEVIATION
+        rms = np.sqrt(np.square(residuals).sum(0) / np.maximum(present.sum(0), 1)) + _SMALLEST_DEVIATION
         # A slight fault, which only a slow chart saw, still has its strongest sensors.
-        weight = np.log(size) - min(_HEALTHY_SIZE, np.log(size.max()) - 0.1)
-        self.sensors_ = np.argsort(-weight)[: min(int((weight > 0).sum()), _MOST_SENSORS)]
-        scaled = (residuals * weight / size)[:, self.sensors_]
-        steps = np.diff(scaled, axis=0)
-        self.levels_, self.steps_ = _unit(scaled.T @ scaled), _unit(steps.T @ steps)
-        self.shift_ = scaled.mean(0) / np.linalg.norm(weight[self.sensors_])
+        size = np.log(rms) - min(0, np.log(rms.max()) - 0.1)
+        self.sensors_ = np.argsort(-size)[: min(int((size > 0).sum()), _MOST_SENSORS)]
+        size, scaled = size[self.sensors_], (residuals * size / rms)[:, self.sensors_]
+        products = [rows.T @ rows for rows in (scaled, scaled - scaled.mean(0), np.diff(scaled, axis=0))]
+        self.forms_ = np.stack([_unit(form) for form in (np.diag(size), *products)])
+        self.shift_ = scaled.mean(0) / np.linalg.norm(size)
         return self
 
     def similarity(self, other: "Signature") -> float:
@@ -65,13 +65,13 @@ class Signature(Part):
         _, mine, theirs = np.intersect1d(
             self.sensors_, other.sensors_, assume_unique=True, return_indices=True
         )
-        pairs = [(self.levels_, other.levels_), (self.steps_, other.steps_)]
-        cosines = [
-            np.vdot(a[np.ix_(mine, mine)], b[np.ix_(theirs, theirs)]) for a, b in pairs if a.any() and b.any()
-        ]
+        cosines = (self.forms_[:, mine[:, None], mine] * other.forms_[:, theirs[:, None], theirs]).sum((1, 2))
+        comparable = self.forms_.any((1, 2)) & other.forms_.any(
+            (1, 2)
+        )  # A single row has no swings or steps.
         lengths = self.shift_ @ self.shift_ + other.shift_ @ other.shift_
         agreement = 1 - lengths / 2 + self.shift_[mine] @ other.shift_[theirs]
-        return float(np.clip(sum(cosines) / max(len(cosines), 1) * agreement, 0, 1))
+        return float(np.clip(cosines[comparable].mean() * agreement, 0, 1))
 
 
 class Patterns(Part):
@@ -84,7 +84,7 @@ class Patterns(Part):
         `Patterns().add("air leak", monitor, march, event=2).match(monitor.detect(april))`
     """
 
-    def __init__(self, threshold: float = 0.6) -> None:
+    def __init__(self, threshold: float = 0.7) -> None:
         check_share("threshold", threshold)
         self.threshold = threshold
         self.examples_: list[dict[str, Any]] = []
@@ -126,11 +126,7 @@ class Patterns(Part):
         if not self.examples_:
             self.model_, self.sensors_ = monitor.summary_["model"], monitor.sensors_
             self.deviation_ = np.fmax(monitor.observer_.deviation_.numpy(), _SMALLEST_DEVIATION)
-        residuals = self._residuals(result, alarms)
-        beginnings = (residuals[: 10 * 2**power] for power in range(8) if 10 * 2**power < len(residuals))
-        signatures = [
-            Signature().fit(rows) for rows in (residuals, residuals[len(residuals) // 2 :], *beginnings)
-        ]
+        signatures = _signatures(self._residuals(result, alarms), _FIRST_ROWS_KEPT)
         labels = result.scores.index.get_level_values(-1)
         example = {
             "label": label,
@@ -168,8 +164,11 @@ class Patterns(Part):
             within = alarms[np.searchsorted(alarms, first) : np.searchsorted(alarms, last, side="right")]
             similarity, label = 0.0, None
             if len(within) and self.examples_:
-                signature = Signature().fit(self._residuals(rows, within))
-                best = [max(map(signature.similarity, example["signatures"])) for example in self.examples_]
+                own = _signatures(self._residuals(rows, within), _FIRST_ROWS_MATCHED)
+                best = [
+                    max(a.similarity(b) for a in own for b in example["signatures"])
+                    for example in self.examples_
+                ]
                 similarity, label = max(best), self.examples_[int(np.argmax(best))]["label"]
             pattern = label if similarity >= self.threshold else NEW
             found.append((pattern, round(similarity, 3), label if similarity > 0 else None))
@@ -199,6 +198,13 @@ class Patterns(Part):
     def _residuals(self, rows: ScoredRows, positions: np.ndarray) -> np.ndarray:
         observed, expected = (table.iloc[positions[:_MOST_ROWS]] for table in (rows.observed, rows.expected))
         return ((observed - expected)[self.sensors_].to_numpy() / self.deviation_).clip(-1e100, 1e100)
+
+
+def _signatures(residuals: np.ndarray, shortest: int) -> list[Signature]:
+    rows = len(residuals)
+    beginnings = [residuals[: shortest << power] for power in range(((rows - 1) // shortest).bit_length())]
+    later_half = [residuals[rows // 2 :]] * (rows > shortest)
+    return [Signature().fit(part) for part in (residuals, *later_half, *beginnings)]
 
 
 def _chosen_alarms(result: Detection, event: int | str | None, start: Any, end: Any) -> np.ndarray:

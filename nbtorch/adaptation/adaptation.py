@@ -12,10 +12,18 @@ import pandas as pd
 
 from nbtorch import checkpoint
 from nbtorch.adaptation.change import Change, describe_change
-from nbtorch.adaptation.rows import ORIGINAL, Rows
+from nbtorch.adaptation.rows import ORDINARY, ORIGINAL, Rows
 from nbtorch.adaptation.triage import triage
 from nbtorch.data.runs import Tables, as_frame, time_index
-from nbtorch.errors import CheckpointError, ConfigError, DataError, NotFittedError, check_count, warn
+from nbtorch.errors import (
+    CheckpointError,
+    ConfigError,
+    DataError,
+    NotFittedError,
+    check_count,
+    check_share,
+    warn,
+)
 from nbtorch.monitor import Monitor
 from nbtorch.parts import Part
 from nbtorch.stream import StreamState
@@ -24,13 +32,15 @@ from nbtorch.training.training import Training
 Periods = int | str | Iterable[int]
 
 _LOGS_REMEMBERED = 1000
+_LEAST_SHARE_OF_A_RATE = 0.1
 
 
 class Adaptation(Part):
     """Keeps a monitor up to date, on a store of healthy rows that never outgrows its capacity.
 
     Args:
-        capacity: The most rows kept to refit on. The original ones always have a right to half of it.
+        capacity: The most rows kept to refit on.
+        original_share: The share of it to which the original rows have a right. Less follows ageing closer.
         stretch: Rows are kept or given up in unbroken stretches of this many, for the sake of lags and charts.
         shortest: The fewest unknown rows that make a period worth asking about. Fewer are just dropped.
         drift_limit: The shift from the first model that draws a warning, in deviations of its residual.
@@ -54,23 +64,28 @@ class Adaptation(Part):
     serial_: int
     logs_: list[tuple[int, int, int]]
     fates_: dict[str, int]
+    judged_: int
+    censored_: int
     stream_: StreamState | None
     zone_: str | None
 
     def __init__(
-        self, capacity: int = 100_000, *, stretch: int = 500, shortest: int = 10, drift_limit: float = 1.0
+        self,
+        capacity: int = 100_000,
+        *,
+        original_share: float = 0.25,
+        stretch: int = 500,
+        shortest: int = 10,
+        drift_limit: float = 0.5,
     ) -> None:
         check_count("stretch", stretch)
         check_count("capacity", capacity, least=4 * stretch)
+        check_share("original_share", original_share)
         check_count("shortest", shortest)
         if not isinstance(drift_limit, int | float) or not drift_limit > 0:
             raise ConfigError(f"drift_limit must be a number of deviations above 0, not {drift_limit!r}.")
-        self.capacity, self.stretch, self.shortest, self.drift_limit = (
-            capacity,
-            stretch,
-            shortest,
-            drift_limit,
-        )
+        self.capacity, self.original_share, self.stretch = capacity, original_share, stretch
+        self.shortest, self.drift_limit = shortest, drift_limit
 
     def start(self, monitor: Monitor, normal: Tables) -> Self:
         """Begin with a fitted monitor and the data that it was trained on, which its checkpoint does not hold."""
@@ -86,7 +101,7 @@ class Adaptation(Part):
         self.monitor_, self.first_ = copy.copy(monitor), copy.copy(monitor)
         self.lineage_ = [monitor.fingerprint_]
         self.periods_, self.period_count_, self.serial_, self.logs_ = {}, 0, 0, []
-        self.fates_, self.stream_, self.zone_ = {}, None, None
+        self.fates_, self.judged_, self.censored_, self.stream_, self.zone_ = {}, 0, 0, None, None
         rows = Rows.of(frame, monitor.columns_, scored.starts, 0)
         rows.groups_[:] = ORIGINAL
         self.kept_, self.waiting_ = rows[:0], rows[:0]
@@ -142,6 +157,8 @@ class Adaptation(Part):
                 self.periods_[self.period_count_] = float(scored.scores["exceeds"].iloc[positions].mean())
             self.waiting_ += rows[rows.groups_ > 0]
             learned = found.healthy
+            self.judged_ += int((found.healthy | found.faulty).sum())
+            self.censored_ += int(scored.scores["exceeds"][found.faulty].sum())
             fates = {
                 "healthy": learned.sum(),
                 "faulty": found.faulty.sum(),
@@ -197,9 +214,12 @@ class Adaptation(Part):
         if (self.kept_.groups_ == ORIGINAL).all():
             raise DataError("There is nothing new to learn. Log healthy data, or approve a pending period.")
         table = self.kept_.interleaved().table(previous.columns_, previous.clock.period)
-        monitor = previous.clone(training=training or previous.training).fit(table)
+        screened = float(np.mean(self.kept_.groups_ == ORDINARY))
+        region = self._uncensored_region(screened)
+        monitor = previous.clone(training=training or previous.training, region=region).fit(table)
         monitor.clock_ = previous.clock_  # The table's even grid hides the logger's real rhythm.
-        monitor.summary_["generation"] = len(self.lineage_)
+        monitor.limits_ = self._uncensored_limits(monitor, screened)
+        monitor.summary_ |= {"limits": monitor.limits_, "generation": len(self.lineage_)}
         monitors = {"first": self.first_, "previous": previous, "new": monitor}
         change = describe_change(monitors, self.kept_, self.fates_, len(self.lineage_), self.drift_limit)
         self.monitor_, self.lineage_ = copy.copy(monitor), [*self.lineage_, monitor.fingerprint_]
@@ -213,12 +233,25 @@ class Adaptation(Part):
         self._check_started()
         checkpoint.save(self, path)
 
+    def _uncensored_region(self, screened: float) -> Any:
+        """The `screened` share of the rows has lost its rarest. To cut those again would shrink the region."""
+        region = self.first_.observer_.region
+        if region is None:
+            return None
+        return region.clone(unknown_rate=region.unknown_rate * max(1 - screened, _LEAST_SHARE_OF_A_RATE))
+
+    def _uncensored_limits(self, monitor: Monitor, screened: float) -> dict[str, float]:
+        """False alarms were dropped with the faults. Unless they still count, each refit lowers the limit."""
+        rate = monitor.summary_["false_alarm_rate"]
+        missing = min(self.censored_ / max(self.judged_, 1), rate) * screened
+        return monitor.limit_.limits(monitor.observer_, max(rate - missing, rate * _LEAST_SHARE_OF_A_RATE))
+
     def _keep(self, rows: Rows) -> None:
         rows = self.kept_ + rows
         original, later = rows[rows.groups_ == ORIGINAL], rows[rows.groups_ != ORIGINAL]
         sensors, inputs = len(self.monitor_.sensors_), len(self.monitor_.inputs_)
         conditions = slice(sensors, sensors + inputs) if inputs else slice(sensors)
-        room = max(self.capacity // 2, self.capacity - len(later))
+        room = max(int(self.capacity * self.original_share), self.capacity - len(later))
         original = original.thinned(room, self.stretch, conditions, ageing=0.0)
         later = later.thinned(
             self.capacity - len(original), self.stretch, conditions, ageing=1 / self.capacity

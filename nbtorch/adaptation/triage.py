@@ -23,13 +23,14 @@ def triage(rows: ScoredRows, fresh: np.ndarray, shortest: int) -> Triage:
     """Sort the `fresh` rows. Unknown ones make a period only if at least `shortest` come together."""
     states = rows.scores["state"].to_numpy()
     unknown = np.flatnonzero((states == "unknown") & fresh)
-    waits, periods = np.zeros(len(states), dtype=bool), []
+    suspect, waits, periods = _around_events(rows), np.zeros(len(states), dtype=bool), []
     for members in np.split(unknown, np.flatnonzero(np.diff(unknown) > shortest + EVENT_GAP) + 1):
-        if len(members) >= shortest:
+        # What is unknown in the midst of a fault is that fault, and must not pass with an `approve("all")`.
+        if len(members) >= shortest and not suspect[members].all():
             span = np.arange(members[0], members[-1] + 1)
             periods.append(span[np.isin(states[span], ["normal", "unknown"]) & fresh[span]])
             waits[periods[-1]] = True
-    faulty = _around_events(rows) & fresh & ~waits
+    faulty = suspect & fresh & ~waits
     return Triage((states == "normal") & fresh & ~waits & ~faulty, faulty, periods)
 
 

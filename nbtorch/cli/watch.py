@@ -27,9 +27,8 @@ def run(config: DictConfig) -> None:
     options = reader_arguments(config.data)
     path = options.pop("path")
     source = sys.stdin.buffer if path == "-" else path
-    watcher = Watcher(
-        load_detector(config.ckpt), source, out=config.out, follow=config.follow, poll=config.poll, **options
-    )
+    options |= {name: config[name] for name in ("out", "follow", "backlog", "poll")}
+    watcher = Watcher(load_detector(config.ckpt), source, **options)
     say(f"Watching {'standard input' if path == '-' else path}. Ctrl-C stops.")
     states: Counter[str] = Counter()
     with _on_termination(watcher.stop), closing(iter(watcher)) as samples:

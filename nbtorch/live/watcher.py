@@ -40,6 +40,7 @@ class Watcher:
         source: A text file, or a binary stream such as `sys.stdin.buffer`.
         out: A folder for `scores.jsonl` and a bookmark, from which the next watcher goes on.
         follow: Whether to wait for more at the end of a file.
+        backlog: Whether a first start scores the lines that a file holds already.
         poll: Seconds between looks for more.
         **options: Those of `read_table`.
 
@@ -54,6 +55,7 @@ class Watcher:
         *,
         out: str | os.PathLike[str] | None = None,
         follow: bool = True,
+        backlog: bool = True,
         poll: float = 0.5,
         **options: Any,
     ) -> None:
@@ -62,7 +64,7 @@ class Watcher:
         if options.get("run") is not None:
             raise ConfigError("A watcher follows one run. Leave out data.run, and start one for each asset.")
         self._stream = monitor.stream()
-        self._monitor, self._follow = monitor, follow
+        self._monitor, self._follow, self._backlog = monitor, follow, backlog
         self._source = _text_file(source) if isinstance(source, str | os.PathLike) else source
         self._out = None if out is None else Path(out).expanduser()
         self._options = options | {"wanted": monitor.columns_}
@@ -135,10 +137,13 @@ class Watcher:
 
     def _known_lines(self, file: IO[bytes], path: Path) -> int:
         """How many of the file's lines have been dealt with: none, unless it begins with just those."""
-        count, checksum = 0, 0
-        for line in islice(self._lines(chunks_so_far(file)), self._bookmark.lines_):
+        bookmark, count, checksum = self._bookmark, 0, 0
+        skips_all = not (self._backlog or bookmark.lines_ or bookmark.samples_)
+        for line in islice(self._lines(chunks_so_far(file)), None if skips_all else bookmark.lines_):
             count, checksum = count + 1, _extended(checksum, line)
-        if (count, checksum) == (self._bookmark.lines_, self._bookmark.checksum_):
+        if skips_all:
+            bookmark.lines_, bookmark.checksum_, self._is_saved = count, checksum, False
+        if (count, checksum) == (bookmark.lines_, bookmark.checksum_):
             return count
         warn(f"{path} no longer begins with the lines read so far, so it is read from its start.")
         return 0

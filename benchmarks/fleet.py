@@ -1,0 +1,61 @@
+"""A fleet of 200 simulated assets, on local processes and on a Ray cluster of two nodes.
+
+Run as `python -m benchmarks.fleet [model]`.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.ray_cluster import two_nodes
+from nbtorch import Monitor
+from nbtorch.data.simulators import cold_end
+from nbtorch.fleet.engines import LocalEngine, RayEngine
+from nbtorch.fleet.fleet import Fleet
+
+ASSETS, LEAKING = 200, 10
+INPUTS = ["load", "water_temperature"]
+
+
+def write_assets(folder: Path) -> set[str]:
+    """Twelve days of each condenser, every ten minutes. Returns those that leak in the last two."""
+    folder.mkdir()
+    leaking = set(np.random.default_rng(0).choice(ASSETS, LEAKING, replace=False))
+    for number in range(ASSETS):
+        table = cold_end(12, number, "leak" if number in leaking else None, during=(10 / 12, 1))
+        table.iloc[::10].round(3).to_csv(folder / f"unit{number:03}.csv")
+    return {f"unit{number:03}" for number in leaking}
+
+
+def main(model: str = "default") -> None:
+    with tempfile.TemporaryDirectory() as temporary, two_nodes() as address:
+        root = Path(temporary)
+        leaking = write_assets(root / "data")
+        print(
+            "| Engine | Scored | Leaks in the ten least healthy | Time, s | Rerun, s |\n|---|---|---|---|---|"
+        )
+        for name, engine in {"local": LocalEngine(workers=2), "ray": RayEngine(address=address)}.items():
+            fleet, seconds = Fleet(root / name, engine=engine, reports=False), []
+            for _ in range(2):
+                start = time.perf_counter()
+                ranking = fleet.train(Monitor(model, inputs=INPUTS), root / "data")
+                seconds.append(time.perf_counter() - start)
+            found = len(leaking.intersection(ranking.index[:LEAKING]))
+            scored = ranking["health"].count()
+            print(
+                f"| {name} | {scored} of {ASSETS} | {found} of {LEAKING} | {seconds[0]:.0f} | {seconds[1]:.1f} |"
+            )
+        tables = [path.relative_to(root / "local") for path in (root / "local").rglob("*.csv")]
+        same = sum(
+            (root / "local" / path).read_bytes() == (root / "ray" / path).read_bytes() for path in tables
+        )
+        print(
+            f"\n{same} of {len(tables)} tables (scores, events and the ranking) are the same byte for byte."
+        )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
