@@ -88,9 +88,11 @@ def anchor_of(
     """
     stride = max(1, min(int(0.3 / design.rate), len(signal) // 3000))
     values = path(signal, *design.terms, stride)
-    spread = values.square().nanmean(0).sqrt().nan_to_num().clamp(min=design.white_spread()).view(views, -1)
-    # Of many noisy estimates it is the lowest that raise false alarms, so none may be below the median.
-    spread = torch.maximum(spread, spread.median(1, keepdim=True).values).flatten()
+    spread = values.square().nanmean(0).sqrt().nan_to_num().clamp(min=design.white_spread())
+    # Of many noisy estimates it is the lowest that raise false alarms, so those below the median of their
+    # view are lifted towards it, by up to two standard errors.
+    median = spread.view(views, -1).median(1).values.repeat_interleave(len(spread) // views)
+    spread = median.clamp(spread, spread * (1 + (2 / size.clamp(min=1)).sqrt()))
     theory = design.rare_level(ANCHOR, spread, centre)
 
     heights = (values.abs() if design.is_two_sided else values).nan_to_num().T.contiguous().numpy()

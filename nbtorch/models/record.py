@@ -58,14 +58,20 @@ class Record:
                 yield slice(start, stop), fold, features
                 start = stop
 
-    def products(self) -> Tensor:
-        """[K, D, D] the sums of products of `[1, features]` over each fold's usable rows."""
+    def products(self, span: int) -> tuple[Tensor, Tensor]:
+        """[K, D, D] the sums of products of `[1, features]` over each fold's usable rows.
+
+        The second result is the same with each row replaced by the mean of its `span` rows.
+        """
         size = 1 + self.rows.shape[1] * (1 + self.history.lags + len(self.history.rates))
-        sums = self.rows.new_zeros(self.folds, size, size)
+        sums, slow = self.rows.new_zeros(2, self.folds, size, size)
         for rows, fold, features in self.pieces():
-            values = torch.nn.functional.pad(features.values[self.usable[rows]], (1, 0), value=1.0).numpy()
-            sums[fold] += torch.from_numpy(values.T @ values)  # NumPy knows that the product is symmetric.
-        return sums
+            values = torch.nn.functional.pad(features.values[self.usable[rows]], (1, 0), value=1.0)
+            array = values.numpy()
+            sums[fold] += torch.from_numpy(array.T @ array)  # NumPy knows that the product is symmetric.
+            means = values[: len(values) // span * span].view(-1, span, size).mean(1)
+            slow[fold].addmm_(means.T, means, alpha=span)
+        return sums, slow
 
     def apply(self, weights: Tensor) -> Tensor:
         """[N, c] each row's features times the weights [K or more, D, c] of its own fold."""

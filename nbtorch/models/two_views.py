@@ -48,7 +48,7 @@ _COLD_ROWS, _ROWS_BETWEEN_STARTS = 160, 1000
 _FEWEST_LEVELS = 35  # Independent values that it takes to know a sensor's normal level.
 _FREE_LEVEL = 1e4
 _SAMPLED_ROWS = 4000
-_SLOW_CHART_ROWS = 40
+_SLOW_CHART_ROWS, _SLOW_WEIGHT = 40, 20.0
 
 
 class TwoViews(NormalModel):
@@ -193,13 +193,13 @@ class TwoViews(NormalModel):
         return Record([self.scaler_(run) for run in runs], self.history_, _FOLDS)
 
     def _moments(self, record: Record, cold: list[Tensor], sensors: int) -> Moments:
-        held_out = record.products()
+        held_out, slow = record.products(_SLOW_CHART_ROWS)
         fitting = torch.cat([held_out.sum(0) - held_out, held_out.sum(0, keepdim=True)])
         fitting = fitting / fitting[:, :1, :1]
         # Without this a model learns the state that the training runs began in, and fails from any other.
         errors = torch.cat([error[self.history_.lags :] for error in cold])
         fitting[:, 1:, 1:] += errors.T @ errors / (len(cold) * _ROWS_BETWEEN_STARTS)
-        return Moments(fitting, held_out, record.rows.shape[1], sensors)
+        return Moments(fitting, held_out, held_out + _SLOW_WEIGHT * slow, record.rows.shape[1], sensors)
 
     def _wanders(self, record: Record, cross: View) -> Tensor:
         """[m] which sensors move too slowly to know their range, and are not tied to the others either."""

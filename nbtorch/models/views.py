@@ -24,12 +24,14 @@ class Moments:
     Attributes:
         fitting: [K + 1, D, D] means over all rows but each fold's, and lastly over all rows.
         held_out: [K, D, D] sums over each fold.
+        judging: [K, D, D] the same, with more weight on lasting errors. Candidates are chosen by it.
         width: The columns of a block, n.
         sensors: How many of them are sensors, m.
     """
 
     fitting: Tensor
     held_out: Tensor
+    judging: Tensor
     width: int
     sensors: int
 
@@ -126,7 +128,7 @@ def _best(moments: Moments, candidates: Iterator[Candidate]) -> View:
         placed = torch.zeros_like(best.weights).index_copy_(1, used, weights)
         span = int(used.max()) + 1
         folds = placed[:-1, :span]
-        error = ((moments.held_out[:, :span, :span] @ folds) * folds).sum((0, 1)).clamp(min=0)
+        error = ((moments.judging[:, :span, :span] @ folds) * folds).sum((0, 1)).clamp(min=0)
         error = error * (1 + _PRICE_OF_A_BLOCK * blocks)
         wins = error < least
         least[wins], best.blocks[wins], best.penalty[wins] = error[wins], blocks, penalty
