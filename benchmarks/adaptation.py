@@ -58,7 +58,8 @@ def generations(model: str, drift: float, refits: int = 6) -> None:
     normal = condenser(8, 0)
     adaptation = Adaptation(capacity=24_000).start(Monitor(model, **ROLES).fit(normal), normal)
     print(
-        f"\n| Refit of {model}, {drift} mbar each | Exceeds, % | Unknown, % | Shift found | Warned |\n|---|---|---|---|---|"
+        f"\n| Refit of {model}, {drift} mbar each | Exceeds, % | Unknown, % | Shift found | Warned |"
+        "\n|---|---|---|---|---|"
     )
     for refit in range(refits + 1):
         moved = ["", ""]

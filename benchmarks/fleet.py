@@ -46,7 +46,8 @@ def main(model: str = "default") -> None:
             found = len(leaking.intersection(ranking.index[:LEAKING]))
             scored = ranking["health"].count()
             print(
-                f"| {name} | {scored} of {ASSETS} | {found} of {LEAKING} | {seconds[0]:.0f} | {seconds[1]:.1f} |"
+                f"| {name} | {scored} of {ASSETS} | {found} of {LEAKING} | "
+                f"{seconds[0]:.0f} | {seconds[1]:.1f} |"
             )
         tables = [path.relative_to(root / "local") for path in (root / "local").rglob("*.csv")]
         same = sum(

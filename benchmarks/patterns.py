@@ -38,18 +38,17 @@ def name_faults(model: str) -> pd.DataFrame:
 
 
 def main() -> None:
-    print(
-        "| Monitor | Named correctly | Missed | From its first 20 rows | New, if unlabelled | False events named |"
-    )
+    print("| Monitor | Named correctly | Missed | After 20 rows | New if unlabelled | False events named |")
     print("|---|---|---|---|---|---|")
     for model in ("default", "pca"):
         found = name_faults(model)
         missed = found["pattern"][found["pattern"] != found.index]
+        early = found["after_20_rows"]
         cells = [
             model,
             f"{len(found) - len(missed)} of {len(found)}",
             ", ".join(f"{fault} as {name}" for fault, name in missed.items()) or "none",
-            f"{(found['after_20_rows'] == found.index).sum()} right, {(found['after_20_rows'] == NEW).sum()} new",
+            f"{(early == found.index).sum()} right, {(early == NEW).sum()} new",
             f"{(found['if_unlabelled'] == NEW).sum()} of {len(found)}",
             f"{found['false_events_named'].sum()} of {found['false_events'].sum()}",
         ]

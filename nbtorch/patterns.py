@@ -176,7 +176,7 @@ class Patterns(Part):
         return table.astype({"similarity": float})
 
     def check(self, monitor: Monitor) -> None:
-        """Raise a `DataError` unless `monitor` has the sensors and kind of model that the examples came from."""
+        """Raise a `DataError` unless `monitor` has the sensors and the kind of model of the examples."""
         self._check_sensors(list(monitor.scorer().observer.sensors_))
         if self.examples_ and monitor.summary_["model"] != self.model_:
             raise DataError(

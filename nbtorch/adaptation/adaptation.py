@@ -41,7 +41,7 @@ class Adaptation(Part):
     Args:
         capacity: The most rows kept to refit on.
         original_share: The share of it to which the original rows have a right. Less follows ageing closer.
-        stretch: Rows are kept or given up in unbroken stretches of this many, for the sake of lags and charts.
+        stretch: Rows are kept or given up in unbroken stretches of this many, for lags and charts.
         shortest: The fewest unknown rows that make a period worth asking about. Fewer are just dropped.
         drift_limit: The shift from the first model that draws a warning, in deviations of its residual.
 
@@ -88,14 +88,15 @@ class Adaptation(Part):
         self.shortest, self.drift_limit = shortest, drift_limit
 
     def start(self, monitor: Monitor, normal: Tables) -> Self:
-        """Begin with a fitted monitor and the data that it was trained on, which its checkpoint does not hold."""
+        """Begin with a fitted monitor and its training data, which a checkpoint does not hold."""
         frame = as_frame(normal)
         monitor.check(frame)
         scored = monitor.stream().extend(frame)
         runs = scored.scores["state"].to_numpy() != "stopped"
         if (share := scored.scores["state"].isin(["fault", "unknown"]).mean()) > 0.5:
             raise DataError(
-                f"The monitor finds {share:.0%} of these rows faulty or unknown. Give the data it was trained on."
+                f"The monitor finds {share:.0%} of these rows faulty or unknown. "
+                "Give the data it was trained on."
             )
         # Copies, here and below, because `fit` and `calibrate` change the caller's monitor in place.
         self.monitor_, self.first_ = copy.copy(monitor), copy.copy(monitor)
@@ -173,7 +174,7 @@ class Adaptation(Part):
 
     @property
     def pending(self) -> pd.DataFrame:
-        """The unknown periods that wait: `start`, `end`, `rows`, the share that `exceeds`, and a `description`."""
+        """The periods that wait: `start`, `end`, `rows`, the share that `exceeds`, and a `description`."""
         self._check_started()
         learned = pd.DataFrame(self.kept_.values_, columns=self.monitor_.columns_).agg(["min", "max"])
         periods = []
@@ -234,7 +235,7 @@ class Adaptation(Part):
         checkpoint.save(self, path)
 
     def _uncensored_region(self, screened: float) -> Any:
-        """The `screened` share of the rows has lost its rarest. To cut those again would shrink the region."""
+        """The `screened` rows have lost their rarest. To cut those again would shrink the region."""
         region = self.first_.observer_.region
         if region is None:
             return None
@@ -305,7 +306,8 @@ def _what_is_new(values: pd.DataFrame, learned: pd.DataFrame) -> str:
     outside = ((values < low) | (values > high)).mean().sort_values(ascending=False, kind="stable")
     names = outside.index[outside > 0.1]
     spans = "; ".join(
-        f"{name} {values[name].min():.4g} to {values[name].max():.4g} (learned: {low[name]:.4g} to {high[name]:.4g})"
+        f"{name} {values[name].min():.4g} to {values[name].max():.4g} "
+        f"(learned: {low[name]:.4g} to {high[name]:.4g})"
         for name in (names if len(names) else outside.index)[:3]
     )
     return f"{'New range' if len(names) else 'Rare combination'}: {spans}."

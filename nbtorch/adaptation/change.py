@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from nbtorch.adaptation.rows import ORDINARY, ORIGINAL, Rows
-from nbtorch.data.scored import ScoredRows
 from nbtorch.monitor import Monitor
 
 _RECENT_ROWS = 1000
@@ -73,7 +72,8 @@ class Change:
                 f"Refit {self.generation}. Rows since the last fit:\n" + "\n".join(fates),
                 f"Range of the rows learned:\n{shown(self.ranges)}",
                 f"Limits:\n{shown(self.limits)}",
-                f"Verdicts in %, on the rows that the new monitor was fitted to:\n{shown(100 * self.verdicts, '.1f')}",
+                "Verdicts in %, on the rows that the new monitor was fitted to:\n"
+                + shown(100 * self.verdicts, ".1f"),
                 comparison,
             ]
         )
@@ -112,14 +112,14 @@ def describe_change(
         pd.DataFrame({"before": monitors["previous"].limits_, "after": new.limits_}),
         pd.DataFrame(ranges),
         pd.DataFrame(verdicts).T.rename_axis(index=["rows", "monitor"], columns=None),
-        _drift(*(monitors["first"].stream().extend(t) for t in (tables["original"], later)), drift_limit),
+        _drift(monitors["first"], tables["original"], later, drift_limit),
     )
 
 
-def _drift(original: ScoredRows, later: ScoredRows, limit: float) -> pd.DataFrame:
+def _drift(first: Monitor, original: pd.DataFrame, later: pd.DataFrame, limit: float) -> pd.DataFrame:
     then, now = (
         (rows.observed - rows.expected)[rows.scores["state"].isin(["normal", "fault"]).to_numpy()]
-        for rows in (original, later)
+        for rows in (first.stream().extend(original), first.stream().extend(later))
     )
     now, scale = now.tail(_RECENT_ROWS), then.std()
     shift = (now.mean() - then.mean()).where(now.count() >= _FEWEST_RECENT_ROWS)
@@ -127,5 +127,7 @@ def _drift(original: ScoredRows, later: ScoredRows, limit: float) -> pd.DataFram
     window = max(min(len(now), len(then)), 1)
     usual = (then - then.mean()).rolling(window, min_periods=(window + 1) // 2).mean().abs().max()
     table = pd.DataFrame({"shift": shift, "deviations": shift / scale})
-    table["drifted"] = shift.abs() > np.fmax(limit * scale, usual) + 1e-9 * original.observed.abs().max()
+    table["drifted"] = (
+        shift.abs() > np.fmax(limit * scale, usual) + 1e-9 * original[first.sensors_].abs().max()
+    )
     return table.rename_axis("sensor").sort_values("deviations", key=abs, ascending=False)

@@ -116,11 +116,10 @@ def _training(config: DictConfig, monitor: Monitor, folder: Path) -> Training:
 
 def _show(pending: pd.DataFrame, latest: object) -> None:
     if len(pending):
-        print(
-            f"\nUnknown periods that wait for your verdict{', the longest' * (len(pending) > _PERIODS_SHOWN)}:"
-        )
+        print(f"\nUnknown periods to decide on{', the longest' * (len(pending) > _PERIODS_SHOWN)}:")
         for period in pending.nlargest(_PERIODS_SHOWN, "rows").sort_index().itertuples():
             print(
-                f"  {period.Index}: {period.start} to {period.end}, {period.rows:,} rows. {period.description}"
+                f"  {period.Index}: {period.start} to {period.end}, {period.rows:,} rows. "
+                f"{period.description}"
             )
         print(f"Decide with: nbtorch adapt ckpt={latest} approve=[...] reject=[...]")

@@ -44,6 +44,6 @@ def run(config: DictConfig) -> None:
     print(f"Results are in {fleet.out.resolve()}: {', '.join(RESULTS)}, assets/")
     if len(errors := ranking["error"].dropna()):
         raise NbtorchError(
-            f"{len(errors)} of {len(ranking)} assets failed: {listed(errors.index)}. The first: {errors.iloc[0]} "
-            f"Run again with out={fleet.out} to try only those."
+            f"{len(errors)} of {len(ranking)} assets failed: {listed(errors.index)}. "
+            f"The first: {errors.iloc[0]} Run again with out={fleet.out} to try only those."
         )

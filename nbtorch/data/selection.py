@@ -60,7 +60,7 @@ class SelectionTree:
         check_count("capacity", capacity, least=2)
         check_count("bits", bits)
         self.low, self.high = (np.atleast_1d(np.asarray(end, dtype=float)) for end in (low, high))
-        if self.low.shape != self.high.shape or not (np.isfinite([low, high]).all() and all(self.high > low)):
+        if self.low.shape != self.high.shape or not all(0 < side < np.inf for side in self.high - self.low):
             raise ConfigError("low and high must give each variable a finite range, with high above low.")
         if len(self.low) > _MOST_VARIABLES or bits > _MOST_BITS or not ageing >= 0:
             raise ConfigError(

@@ -53,7 +53,8 @@ class Fleet:
         if not isinstance(engine, Engine):
             check_choice("engine", engine, _ENGINES)
             engine = _ENGINES[engine]()
-        self.out, self.engine = Path(out).expanduser(), engine
+        self.out = Path(out).expanduser()
+        self.engine: Engine = engine
         self.reports, self.overwrite, self.progress = reports, overwrite, progress or (lambda _: None)
 
     def train(
@@ -179,7 +180,7 @@ class Fleet:
         return {name: facts[name] for name in jobs}
 
     def _keep(self, name: str, outcome: Outcome, digest: str) -> None:
-        """The record goes first and comes back last, so an asset counts as finished only with all its files."""
+        """The record goes first and comes back last, so an asset is finished only with all its files."""
         folder = self.folder(name)
         unwanted = [folder / file for file in (_RECORD, *FILES) if file not in outcome.files]
         for path in [*unwanted, *folder.glob(".*.partial")]:

@@ -92,7 +92,7 @@ class Watcher:
             self._save()
 
     def stop(self) -> None:
-        """End the iteration once the lines already read are scored. Any thread or signal handler may call it."""
+        """End the iteration once the lines already read are scored. A thread or a signal may call it."""
         self._follower.stop.set()
 
     def _resume(self, folder: Path, held: ExitStack) -> None:
