@@ -1,6 +1,35 @@
+"""The optimisers on Rosenbrock's function, and fitting and identification on series with known equations.
+
+    python -m benchmarks.identification [rosenbrock] [fit] [identify]
+
+Every figure for a series is measured on its last rows, which no fit or choice has seen, over the seeds 0 to 4.
+"""
+
+import sys
+import time
+from statistics import median
+
+import numpy as np
 import torch
 
-from nbtorch.optim.lmqn import LMQN1
+from nbtorch import MLP, PRBFN, Training
+from nbtorch.data.healthy import Healthy
+from nbtorch.data.synthetic import Bilinear, Chen, Priestley, SensitivityExample, SparseARMA, SyntheticSeries
+from nbtorch.dynamics.model import DynamicModel
+from nbtorch.dynamics.structures import ARMAX, ARX, NARMAX, NARX
+from nbtorch.identification import identify_model
+from nbtorch.identify.candidates import one_step_errors
+from nbtorch.optim.lmqn import DIRECTIONS, LMQN1
+
+SEEDS = range(5)
+
+TRUE_REGRESSORS = {
+    Chen: ["d[t-1]", "d[t-2]", "u[t-1]", "u[t-2]"],
+    Bilinear: ["d[t-1]", "d[t-2]", "error(d)[t-1]"],
+    SparseARMA: ["d[t-3]", "d[t-4]", "error(d)[t-1]", "error(d)[t-2]"],
+    Priestley: ["error(d)[t-1]", "error(d)[t-2]"],
+    SensitivityExample: ["x2[t]", "x5[t]", "x7[t]"],
+}
 
 
 def rosenbrock_iterations(direction: str) -> int:
@@ -21,3 +50,93 @@ def rosenbrock_iterations(direction: str) -> int:
         if (point - before).square().sum() < 1e-3 and gradient.square().sum() < 1e-7:
             return iteration
     raise RuntimeError(f"{direction} did not converge.")
+
+
+def held_out(model: DynamicModel, series: SyntheticSeries) -> tuple[float, float]:
+    """The deviation of the one-step residuals in the test rows, and their correlation with the true noise."""
+    record = _record(series, ["d", *model.regressors_.input])
+    errors = one_step_errors(model, record)[series.training_rows :, 0].numpy()
+    return errors.std(), np.corrcoef(errors, series.noise[series.training_rows :])[0, 1]
+
+
+def fitted(model: DynamicModel, series: SyntheticSeries, training: Training) -> DynamicModel:
+    """A copy of the model, fitted on the training rows."""
+    model = model.clone()
+    with training.seeded():
+        model.learn(_record(series, list(series.table)).between(0, series.training_rows), training)
+    return model
+
+
+def rosenbrock() -> None:
+    print("| Direction | Iterations |\n|---|---|")
+    for direction in DIRECTIONS:
+        print(f"| `{direction}` | {rosenbrock_iterations(direction)} |")
+
+
+def fit() -> None:
+    """The true lags, and the published shares of rows for fitting and for stopping."""
+    chen = {"output_lags": 2, "input_lags": [1, 2], "validation_share": 0.5}
+    bilinear = {"output_lags": 2, "error_lags": 1, "validation_share": 0.5}
+    cases = [
+        (Chen, ARX(**chen), Training()),
+        (Chen, NARX(PRBFN(), **chen), Training(optimizer="lmqn1")),
+        (Chen, NARX(MLP(), **chen), Training()),
+        (Bilinear, ARMAX(**bilinear), Training()),
+        (Bilinear, NARMAX(PRBFN(), **bilinear), Training(optimizer="lmqn1")),
+        (Bilinear, NARMAX(MLP(), **bilinear), Training()),
+        (SparseARMA, ARMAX(output_lags=[3, 4], error_lags=2, validation_share=0.25), Training()),
+        (Priestley, NARMAX(MLP(), output_lags=[], error_lags=2, validation_share=0.25), Training()),
+    ]
+    print(
+        "| Series | Model | Deviation (range) | Correlation with the noise | CPU seconds |\n|---|---|---|---|---|"
+    )
+    for example, model, training in cases:
+        started = time.process_time()
+        scores = [held_out(fitted(model, series, training), series) for series in map(example, SEEDS)]
+        name = ", ".join(
+            str(part) for part in (type(model).__name__, model.approximator, training.optimizer) if part
+        )
+        print(f"| {example.__name__} | {name} | {_summary(scores, started)} |", flush=True)
+
+
+def identify() -> None:
+    """`identify_model` at its defaults, and with the article's own network and orders on Priestley's series."""
+    article = {"structures": "narmax", "approximator": PRBFN(5), "sizes": None, "max_lag": 5}
+    cases = [
+        (Chen, "defaults", {}),
+        (Bilinear, "defaults", {}),
+        (SparseARMA, "defaults", {}),
+        (Priestley, "defaults", {}),
+        (Priestley, "as in the article", article | {"training": Training(optimizer="lmqn1")}),
+        (SensitivityExample, "`max_lag=0`", {"max_lag": 0}),
+    ]
+    print("| Series | Settings | True lags | Deviation (range) | Correlation with the noise | CPU seconds |")
+    print("|---|---|---|---|---|---|")
+    for example, label, settings in cases:
+        started, scores, exact = time.process_time(), [], 0
+        for series in map(example, SEEDS):
+            found = identify_model(series.training(), "d", list(series.table)[1:], **settings)
+            print(f"{example.__name__}: {found}", file=sys.stderr)
+            scores.append(held_out(found.model, series))
+            exact += found.regressors == TRUE_REGRESSORS[example]
+        print(
+            f"| {example.__name__} | {label} | {exact} of {len(SEEDS)} | {_summary(scores, started)} |",
+            flush=True,
+        )
+
+
+def _record(series: SyntheticSeries, columns: list[str]) -> Healthy:
+    return Healthy([torch.tensor(series.table[columns].to_numpy())], columns[:1], columns[1:])
+
+
+def _summary(scores: list[tuple[float, float]], started: float) -> str:
+    deviations, correlations = zip(*scores, strict=True)
+    spread = f"{median(deviations):.3f} ({min(deviations):.3f} to {max(deviations):.3f})"
+    return f"{spread} | {median(correlations):.3f} | {(time.process_time() - started) / len(scores):.2g}"
+
+
+if __name__ == "__main__":
+    parts = {"rosenbrock": rosenbrock, "fit": fit, "identify": identify}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
+        print()

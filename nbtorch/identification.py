@@ -19,7 +19,7 @@ from nbtorch.forecaster import Forecaster
 from nbtorch.forecasting.timeline import Timeline
 from nbtorch.identify.candidates import Candidate, Workbench, one_step_errors
 from nbtorch.identify.ladder import RUNGS, Ladder, best_rung
-from nbtorch.identify.residuals import LAGS, residual_tests
+from nbtorch.identify.residuals import LAGS, LEVEL, correlogram, lags_to_test, residual_tests
 from nbtorch.identify.sensitivity import Sensitivity
 from nbtorch.models.base import Approximator
 from nbtorch.parts import resolve
@@ -65,15 +65,54 @@ class Identification:
         """Such as `level[t-1]`, `pump[t]` and `error(level)[t-2]`."""
         return self.model.regressors_.names
 
+    @property
+    def failed_tests(self) -> list[str]:
+        """The residual tests that any target fails."""
+        return self.tests.index.get_level_values("test")[~self.tests.passed].unique().tolist()
+
     def forecaster(self, **settings: Any) -> Forecaster:
         """An unfitted `Forecaster` of this structure, which takes any further settings."""
         return Forecaster(self.model.clone(), target=self.targets, inputs=self.inputs, **settings)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the ladder, the sensitivities and the residual tests as one HTML page."""
-        from nbtorch.report.identification import write_report
+        from nbtorch.report.page import write_page
 
-        write_report(path, self)
+        write_page(
+            path,
+            "identification.html",
+            found=self,
+            unused=[name for name in self.test_rows if name not in self.targets + self.inputs],
+            ladder=self.ladder.reset_index().to_dict("records"),
+            sections=[self._section(output) for output in range(len(self.targets))],
+            level=LEVEL,
+        )
+
+    def _section(self, output: int) -> dict[str, Any]:
+        from nbtorch.report.identification import residual_figure, sensitivity_figure
+
+        target = self.targets[output]
+        errors, inputs = self.residuals[target].to_numpy(), self.test_rows.drop(columns=self.targets)
+        lags = lags_to_test(errors)
+        cross = {
+            name: correlogram(errors, inputs[name].to_numpy(), lags)
+            for name in inputs.dropna(axis=1, how="all")
+        }
+        chosen, wide = (
+            sensitivity_figure(
+                pd.DataFrame(s.slopes[:, output], columns=s.names),
+                s.scores_by_output()[output],
+                self.regressors,
+            )
+            for s in (self.sensitivity, self.wide_sensitivity)
+        )
+        return {
+            "target": target,
+            "chosen": chosen,
+            "wide": wide,
+            "residuals": residual_figure(self.residuals[target], correlogram(errors, errors, lags), cross),
+            "tests": self.tests.loc[target].reset_index().to_dict("records"),
+        }
 
     def __repr__(self) -> str:
         return _described(self.model)
@@ -96,7 +135,7 @@ def identify_model(
 ) -> Identification:
     """Find the lags and the simplest structure that predict a series one step ahead.
 
-    The first 60 % of the rows fit each candidate, the next 20 % choose among them, and the last 20 % only test.
+    The first 60 % of the rows fit each candidate, the next 20 % choose among them, and the rest only test.
 
     Args:
         history: A DataFrame, or a list of them if they are separate runs.
@@ -110,7 +149,7 @@ def identify_model(
         window: How many lags of each signal are offered at a time.
         cutoff: Regressors whose sensitivity scores below this are dropped together, if the refit is no worse.
         max_rows: Of a longer record, only this many of the latest rows are used.
-        training: How each candidate is optimised. Unless it says otherwise, Levenberg-Marquardt gets 60 epochs.
+        training: How each candidate is optimised. Levenberg-Marquardt gets 60 epochs by default.
         progress: Is called with a line of text about each candidate.
     """
     rungs = as_names(structures) or list(RUNGS)
@@ -231,4 +270,4 @@ def _described(model: DynamicModel) -> str:
 
 def _progress_line(candidate: Candidate) -> str:
     size = f"{len(candidate.terms)} regressors, {candidate.n_parameters} parameters"
-    return f"{type(candidate.model).__name__}, {size}: {100 * candidate.held_out_loss:.4g} % of the variance left"
+    return f"{type(candidate.model).__name__}, {size}: {candidate.held_out_loss:.3%} of the variance left"

@@ -37,11 +37,13 @@ def run(config: DictConfig) -> None:
         found.report(folder / "report.html")
 
         print(
-            found.ladder.drop(columns="regressors").droplevel("rung").to_string(float_format="{:.4g}".format)
+            found.ladder.drop(columns="regressors")
+            .reset_index("target")
+            .to_string(index=False, float_format="{:.4g}".format)
         )
         print(f"Chosen from {sum(found.rows.values()):,} rows: {found}")
-        if failed := found.tests.index.get_level_values("test")[~found.tests.passed].unique().tolist():
-            print(f"Its residuals fail {listed(failed)}; the report says where.")
+        if found.failed_tests:
+            print(f"Its residuals fail {listed(found.failed_tests)}; the report says where.")
         if untried := [name for name in map(str, table) if name not in found.test_rows]:
             print(f"Not tried, as data.inputs does not name them: {listed(untried)}.")
         print(f"Train it with: nbtorch train --config {shlex.quote(str(folder / 'train.yaml'))}")

@@ -29,7 +29,7 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A fitted model, the record that it was fitted on, and its standardised errors [T, m] there and after."""
+    """A fitted model, the rows that it learned, and its standardised errors [T, m] there and after."""
 
     model: DynamicModel
     fitted_on: Healthy
@@ -110,8 +110,8 @@ def one_step_errors(model: DynamicModel, healthy: Healthy) -> Tensor:
 def preferred(first: Candidate, second: Candidate) -> Candidate:
     """The simpler of two candidates, unless the other is clearly better on the rows that both can predict.
 
-    Between linear models the Bayesian information criterion decides, on all rows. A network can learn its rows
-    by heart, so it must also win on the held-out ones. Winning there by more than chance is enough by itself.
+    Between linear models the Bayesian information criterion decides, on all rows. A network can learn its
+    rows by heart, so it must also win on the held-out ones. Winning there by more than chance is enough.
     """
     simple, rich = sorted(
         (first, second), key=lambda c: (not c.model.is_linear, len(c.terms), c.held_out_loss)

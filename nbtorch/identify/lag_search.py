@@ -1,4 +1,4 @@
-"""Choosing regressors: offer a window of lags, fit, prune by sensitivity, refit, and go on to the next window.
+"""Choosing regressors: offer a window of lags, fit, prune by sensitivity, refit, and offer the next.
 
 From Muñoz and Czernichow's article on NARMAX forecasting. The search visits every window, because a distant
 lag may help after many that did not.

@@ -1,4 +1,4 @@
-"""Tests of whether one-step residuals are noise: whether anything known before them could have predicted them.
+"""Tests of whether one-step residuals are noise: that nothing known earlier could have predicted them.
 
 A series is a float array in time order, with NaN where it has no value. A test over many lags reports its
 worst one, with a p-value corrected for their number. The nonlinear tests follow S. A. Billings and W. S. F.

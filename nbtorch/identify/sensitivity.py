@@ -2,7 +2,7 @@
 
 From A. Muñoz San Roque's thesis (1996), chapter 2. The slope dy/dx of an idle input is near zero in every
 row. With standardised data, an input's score is the 95th percentile of its absolute slope, as a share of the
-largest such percentile. It describes the model, not the process: correlated inputs share their slopes at will.
+largest such percentile. It describes the model, not the process: correlated inputs may trade slopes.
 """
 
 from collections.abc import Sequence

@@ -80,6 +80,13 @@ class MLP(Approximator):
                 by_activation = by_sum @ self.weights_[layer]
         return derivatives
 
+    @torch.no_grad()
+    def input_jacobian(self, inputs: Tensor) -> Tensor:
+        slopes = self.weights_[-1]
+        for layer, outputs in reversed(list(enumerate(self._layer_inputs(inputs)[1:]))):
+            slopes = (slopes * outputs.square_().neg_().add_(1)[:, None]) @ self.weights_[layer]
+        return slopes if self.bypass_ is None else slopes.add_(self.bypass_)
+
     def _sizes(self) -> list[int]:
         return list(self.units) if isinstance(self.units, Sequence) and self.units else [self.units]  # type: ignore[list-item]
 

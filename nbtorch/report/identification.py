@@ -1,8 +1,6 @@
-"""The identification report: the ladder, the three sensitivity plots, and the residual tests."""
+"""The figures of the identification report: the three sensitivity plots, and the residuals."""
 
-import os
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,50 +8,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from nbtorch.identify.residuals import LEVEL, correlogram, lags_to_test
-from nbtorch.identify.sensitivity import Sensitivity
-from nbtorch.report.page import AMBER, BLUE, GREY, INK, RED, literal, new_figure, write_page
-
-if TYPE_CHECKING:
-    from nbtorch.identification import Identification
+from nbtorch.report.page import AMBER, BLUE, GREY, INK, RED, literal, new_figure
 
 _MOST_REGRESSORS = 40
 _MOST_LABELS = 8
 _MOST_INPUTS = 6
 
 
-def write_report(path: str | os.PathLike[str], found: "Identification") -> None:
-    """One page, with a section for each target."""
-    inputs = found.test_rows.drop(columns=found.targets)
-    sections = [
-        {
-            "target": target,
-            "chosen": sensitivity_figure(found.sensitivity, output, found.regressors),
-            "wide": sensitivity_figure(found.wide_sensitivity, output, found.regressors),
-            "residuals": residual_figure(found.residuals[target], inputs),
-            "tests": found.tests.loc[target].reset_index().to_dict("records"),
-        }
-        for output, target in enumerate(found.targets)
-    ]
-    write_page(
-        path,
-        "identification.html",
-        found=found,
-        unused=[name for name in inputs if name not in found.inputs],
-        ladder=found.ladder.reset_index().to_dict("records"),
-        failed=list(dict.fromkeys(found.tests.index.get_level_values("test")[~found.tests.passed])),
-        sections=sections,
-        level=LEVEL,
-    )
+def sensitivity_figure(table: pd.DataFrame, all_scores: np.ndarray, kept: Collection[str]) -> Figure:
+    """The scores, the histogram of each slope, and each slope's mean against its deviation.
 
-
-def sensitivity_figure(sensitivity: Sensitivity, output: int, kept: Collection[str]) -> Figure:
-    """One output's scores, the histogram of each slope, and each slope's mean against its deviation."""
-    scores = sensitivity.scores_by_output()[output]
-    shown = np.sort(np.argsort(-scores)[:_MOST_REGRESSORS])
-    scores, slopes = scores[shown], sensitivity.slopes[:, output, shown]
-    names = [literal(sensitivity.names[position], 28) for position in shown]
-    colours = [BLUE if sensitivity.names[position] in kept else GREY for position in shown]
+    Args:
+        table: One output's slopes, a column a regressor.
+        all_scores: A score for each regressor.
+        kept: The regressors to draw in colour.
+    """
+    shown = np.sort(np.argsort(-all_scores)[:_MOST_REGRESSORS])
+    scores, slopes = all_scores[shown], table.to_numpy()[:, shown]
+    names = [literal(name, 28) for name in table.columns[shown]]
+    colours = [BLUE if name in kept else GREY for name in table.columns[shown]]
     figure, (bars, histograms, points) = new_figure(1, 3, height=max(2.6, 0.9 + 0.22 * len(shown)))
 
     bars.barh(range(len(shown)), scores, color=colours)
@@ -77,7 +50,7 @@ def sensitivity_figure(sensitivity: Sensitivity, output: int, kept: Collection[s
     means, deviations = slopes.mean(0), slopes.std(0)
     points.scatter(means, deviations, s=18, color=colours, zorder=2)
     top = max(deviations.max(), 0.05 * reach)
-    labelled = [p for p in np.argsort(-scores)[:_MOST_LABELS] if scores[p] > 0.1]
+    labelled = [p for p in np.argsort(-scores)[:_MOST_LABELS] if scores[p] > 0.2 or colours[p] == BLUE]
     for rank, position in enumerate(sorted(labelled, key=lambda p: means[p])):
         offset = (0, 5 + 9 * (rank % 3) * (deviations[position] < 0.1 * top))
         spot = (means[position], deviations[position])
@@ -90,11 +63,16 @@ def sensitivity_figure(sensitivity: Sensitivity, output: int, kept: Collection[s
     return figure
 
 
-def residual_figure(residuals: pd.Series, inputs: pd.DataFrame) -> Figure:
-    """The residuals in time, their histogram, their autocorrelation, and their correlation with the inputs."""
+def residual_figure(
+    residuals: pd.Series, autocorrelation: np.ndarray, curves: dict[str, np.ndarray]
+) -> Figure:
+    """The residuals in time, their histogram, and their correlations with themselves and the inputs.
+
+    Each correlation is an array over the lags from 0.
+    """
     figure, (course, histogram, own, cross) = new_figure(2, 2, height=2.3)
     errors, known = residuals.to_numpy(), residuals.dropna().to_numpy()
-    deviation, lags = known.std() or 1.0, lags_to_test(errors)
+    deviation = known.std() or 1.0
     course.plot(errors, color=BLUE, linewidth=0.6)
     for multiple, colour in ((2, AMBER), (3, RED)):
         _band(course, multiple * deviation, colour)
@@ -105,14 +83,10 @@ def residual_figure(residuals: pd.Series, inputs: pd.DataFrame) -> Figure:
     histogram.plot(grid, stats.norm.pdf(grid, known.mean(), deviation), color=INK, linewidth=1)
     histogram.set(title="Distribution, with a normal curve", xlabel="residual", yticks=[])
 
-    own.bar(range(1, lags + 1), correlogram(errors, errors, lags)[1:], color=BLUE)
+    own.bar(range(1, len(autocorrelation)), autocorrelation[1:], color=BLUE)
     own.set(title="Autocorrelation, with its 95 % band", xlabel="lag")
     _band(own, 1.96 / len(known) ** 0.5, AMBER)
 
-    curves = {
-        name: correlogram(errors, column.to_numpy(), lags)
-        for name, column in inputs.dropna(axis=1, how="all").items()
-    }
     strongest = sorted(curves, key=lambda name: -np.abs(curves[name]).max())[:_MOST_INPUTS]
     if strongest:
         lines = [cross.plot(curves[name], marker=".", linewidth=0.8)[0] for name in strongest]
