@@ -131,7 +131,7 @@ class PlantStream:
 
 def _by_sensor(tables: list[pd.DataFrame]) -> pd.DataFrame:
     """Side by side. Of a sensor that several relations judge, the first's column."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for table in tables:
         columns |= {sensor: column.to_numpy() for sensor, column in table.items() if sensor not in columns}
     return pd.DataFrame(columns, index=tables[0].index)

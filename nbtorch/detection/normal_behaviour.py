@@ -88,7 +88,7 @@ class NormalBehaviour(NormalModel):
             return resolve(DynamicModel, self.predictor, "predictor")
         settings = {name: value for name, value in (self.predictor or {}).items() if value is not None}
         if "kind" in settings:
-            implied = {}
+            implied: dict[str, Any] = {}
         elif "error_lags" in settings:
             implied = {"kind": "narmax"}
         elif has_inputs and "output_lags" not in settings:
