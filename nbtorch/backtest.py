@@ -78,7 +78,7 @@ class Backtest:
 
         The forecast and its baselines are scored on the same points. `one_step` and `free_run` follow.
         """
-        rows = {}
+        rows: dict[tuple[str, str], dict[str, float]] = {}
         for target, own in self._comparable.groupby("target", sort=False):
             rows |= {(target, method): _errors(own, method) for method in _METHODS if method in own}
             path = self.paths[self.paths["target"] == target]

@@ -196,7 +196,7 @@ class Forecaster(Part):
             if count is not None:
                 check_count(option, count)
         horizon = horizon or self.horizon_
-        runs = []
+        runs: list[tuple[Any, pd.Index, Tensor, int]] = []
         for name, rows in self.timeline_.runs(as_frame(data)):
             run = self.timeline_.align(rows)
             row = 0 if start is None else row_at(rows.index, start, self.calendar_.timezone_)

@@ -28,7 +28,7 @@ class Aligned(NamedTuple):
         positions: Where each row of the original table lies among the steps, as a fraction.
     """
 
-    index: pd.Index  # type: ignore[assignment]
+    index: pd.Index
     values: np.ndarray
     positions: np.ndarray
 
