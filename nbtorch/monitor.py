@@ -157,8 +157,8 @@ class Monitor(Part):
         frame = as_frame(data)
         self.check(frame)
         result = Detection(**vars(self.stream().extend(frame)), about=self.summary_)
-        empty = [name for name, column in result.observed.items() if column.isna().all()]
-        if empty:
+        suspects = result.observed.loc[:, result.observed.iloc[0].isna()]
+        if len(empty := suspects.columns[suspects.isna().all()]):
             warn(f"These sensors have no readings, and so were not monitored: {listed(empty)}.")
         return result
 

@@ -70,9 +70,8 @@ class Stream:
         moment = None if time is None else _nanoseconds(time)
         self._step_to(moment, run)
         with torch.no_grad():
-            scored, self._memory = self._scorer(torch.from_numpy(values)[None], self._memory)
-        self._latest = scored
-        sample = Sample({name: column.item() for name, column in scored.columns.items()})
+            self._latest, self._memory = self._scorer.sample(torch.from_numpy(values[None]), self._memory)
+        sample = Sample(self._latest.columns)
         for name in LABELS.keys() & sample.keys():
             sample[name] = LABELS[name][sample[name]]
         return sample

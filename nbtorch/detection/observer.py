@@ -91,12 +91,13 @@ class Observer(Module):
             explanation, region = self.region_(explanation)
         readings = {}
         for statistic in self.statistics_:
-            memory = substate(state, statistic.name)
+            name = statistic.name
+            memory = substate(state, name)
             if limits is not None:
-                memory["limit"] = limits[statistic.name]
-            readings[statistic.name], memory = statistic(explanation, memory)
+                memory["limit"] = limits[name]
+            readings[name], memory = statistic.forward(explanation, memory)
             memory.pop("limit", None)
-            following |= nested(statistic.name, memory)
+            following |= nested(name, memory)
         return Observation(explanation, readings, region), following
 
     @torch.no_grad()

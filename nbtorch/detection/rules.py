@@ -1,5 +1,6 @@
 """Persistence: how many rows above the limit make an alarm."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,3 +35,9 @@ class Persistence(Part):
         flags = torch.cat([memory, exceeds.long()])
         total = flags.cumsum(0)
         return total[self.n :] - total[: -self.n] >= self.k, flags[-self.n :]
+
+    def step(self, exceeds: list[bool], memory: Tensor) -> tuple[list[bool], Tensor]:
+        """The same for one row of plain flags."""
+        recent = [*memory.tolist()[1:], exceeds]
+        alarms = [sum(column) >= self.k for column in zip(*recent, strict=True)]
+        return alarms, torch.from_numpy(np.array(recent, dtype=np.int64))

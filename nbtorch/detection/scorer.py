@@ -1,6 +1,8 @@
 """The whole path from rows to verdicts. Batches, live samples and the ONNX graph all take it."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,27 +20,30 @@ LABELS = {
 }
 """The words behind the codes of the two columns that hold text."""
 
-_UNKNOWN, _STOPPED, _UNSCORED, _UNKNOWN_ABNORMAL = 2, 3, 4, 5
+_FAULT, _UNKNOWN, _STOPPED, _UNSCORED, _UNKNOWN_ABNORMAL = 1, 2, 3, 4, 5
 
 
 @dataclass(frozen=True)
 class Scored:
-    """The columns [T] of the scores, and the observation behind them."""
+    """The columns [T] of the scores, and the observation and limits behind them."""
 
-    columns: dict[str, Tensor]
+    columns: dict[str, Any]
     observation: Observation
+    limits: dict[str, float]
 
     def contributions(self) -> Tensor:
         """[T, m] each sensor's share of the score, by the statistic that is furthest over its limit."""
         readings = self.observation.readings
         if len(readings) == 1:
-            shares = next(iter(readings.values())).contributions()
+            (reading,) = readings.values()
+            highest, shares = reading.value, reading.contributions()
         else:
-            limits = {name: self.columns[f"{name}_limit"] for name in readings}
-            leader = torch.stack([r.value / limits[name] for name, r in readings.items()]).argmax(0)
-            each = torch.stack([r.contributions() / limits[name][:, None] for name, r in readings.items()])
+            highest, leader = torch.stack([r.value / self.limits[name] for name, r in readings.items()]).max(
+                0
+            )
+            each = torch.stack([r.contributions() / self.limits[name] for name, r in readings.items()])
             shares = each.take_along_dim(leader[None, :, None], dim=0)[0]
-        return shares.masked_fill(self.columns["score"].isnan()[:, None], torch.nan)
+        return shares.masked_fill(highest.isnan()[:, None], torch.nan)
 
 
 class Scorer(nn.Module):
@@ -69,8 +74,11 @@ class Scorer(nn.Module):
         self.running_column = None if running is None else columns.index(running.column)
         self.names = [statistic.name for statistic in observer.statistics_]
         self.parts = [name for name in limits if name not in (*self.names, "score")]
-        self.limit_names = list(limits)
+        self.limit_values = limits
         self.register_buffer("limits", torch.tensor(list(limits.values()), dtype=torch.float64))
+        self._cpu_limits = dict(zip(limits, self.limits.unbind(), strict=True))
+        self._statistics = dict(zip(self.names, observer.statistics_, strict=True))
+        self._sensors = observer.sensors_
 
     def initial_state(self) -> State:
         """The memory at the start of a run."""
@@ -80,56 +88,96 @@ class Scorer(nn.Module):
         return {key: value.to(self.limits.device) for key, value in state.items()}
 
     def forward(self, rows: Tensor, state: State) -> tuple[Scored, State]:
-        # A wild reading must come out as a fault; unclamped, it would overflow and go unscored.
-        rows = torch.where(rows.isfinite(), rows.clamp(-LARGEST_VALUE, LARGEST_VALUE), torch.nan)
+        """Score the next `rows` [T, columns] of a run."""
+        limits = dict(zip(self.limit_values, self.limits.unbind(), strict=True))
+        observation, values, stopped, following = self._observe(rows, state, limits)
+
+        def persist(flags: list[Tensor]) -> Sequence[Tensor]:
+            alarms, following["rule"] = self.rule(torch.stack(flags, dim=1), state["rule"])
+            return alarms.unbind(1)
+
+        full_limits = {name: limit.expand_as(values["score"]) for name, limit in limits.items()}
+        columns = self._judge(values, full_limits, observation.region.get("known"), stopped, persist)
+        return Scored(
+            columns | self._further_columns(observation, limits), observation, self.limit_values
+        ), following
+
+    def sample(self, row: Tensor, state: State) -> tuple[Scored, State]:
+        """Like `forward` for one row [1, columns] on the CPU, but in plain numbers, which is much quicker."""
+        observation, values, stopped, following = self._observe(row, state, self._cpu_limits)
+
+        def persist(flags: list[bool]) -> Sequence[bool]:
+            alarms, following["rule"] = self.rule.step(flags, state["rule"])
+            return alarms
+
+        further = {name: v.item() for name, v in self._further_columns(observation, self._cpu_limits).items()}
+        numbers = {name: value.item() for name, value in values.items()}
+        is_stopped = None if stopped is None else stopped.item()
+        columns = self._judge(numbers, self.limit_values, further.get("known"), is_stopped, persist)
+        return Scored(columns | further, observation, self.limit_values), following
+
+    def _observe(
+        self, rows: Tensor, state: State, limits: dict[str, Tensor]
+    ) -> tuple[Observation, dict[str, Tensor], Tensor | None, State]:
+        # Infinity less itself is NaN, so it goes missing. A wild finite reading must come out as a fault;
+        # unclamped, it would overflow and go unscored.
+        rows = (rows - rows + rows).clamp(-LARGEST_VALUE, LARGEST_VALUE)
         stopped, following = None, {}
         if self.running is not None:
             stopped, following["running"] = self.running(rows[:, self.running_column], state["running"])
             rows = rows[:, : self.width].masked_fill(stopped[:, None], torch.nan)
-        limits = dict(zip(self.limit_names, self.limits.unbind(), strict=True))
-        in_force = (
-            limits if len(self.names) == 1 else {name: limits[name] * limits["score"] for name in self.names}
-        )
-        observation, memory = self.observer(rows, state, in_force)
-
+        in_force = limits if len(self.names) == 1 else {n: limits[n] * limits["score"] for n in self.names}
+        observation, memory = self.observer.forward(rows, state, in_force)
         values: dict[str, Tensor] = {}
         for name, reading in observation.readings.items():
             values |= {name: reading.value, **reading.parts}
         score = overall_score(values, limits, self.names)
-        if stopped is not None:
-            score = score.masked_fill(stopped, torch.nan)
-        exceeds, unscored = score > limits["score"], score.isnan()
+        values["score"] = score if stopped is None else score.masked_fill(stopped, torch.nan)
+        return observation, values, stopped, memory | following
 
+    def _judge(
+        self,
+        values: Mapping[str, Any],
+        limits: Mapping[str, Any],
+        known: Any,
+        stopped: Any,
+        persist: Callable[[list[Any]], Sequence[Any]],
+    ) -> dict[str, Any]:
+        """The verdicts, in operators alone, so that tensors and plain numbers share one logic."""
+        score = values["score"]
+        exceeds, is_scored = score > limits["score"], score == score
         # Outside the confidence region the model has no authority, so only known rows count towards a fault.
-        known = observation.region.get("known")
         counted = exceeds if known is None else exceeds & known
-        flags = torch.stack([counted, exceeds, *(values[part] > limits[part] for part in self.parts)], dim=1)
-        persistent, following["rule"] = self.rule(flags, state["rule"])
-        alarm, abnormal, *part_alarms = (persistent & ~unscored[:, None]).unbind(1)
-        codes = alarm.long()
+        flags = [counted, exceeds, *(values[part] > limits[part] for part in self.parts)]
+        alarm, abnormal, *part_alarms = (flag & is_scored for flag in persist(flags))
+        code = alarm * _FAULT
         if known is not None:
-            alarm, codes = alarm & known, codes.masked_fill(~known, _UNKNOWN)
-        codes = codes.masked_fill(unscored, _UNSCORED)
+            alarm, code = alarm & known, _choose(known, code, _UNKNOWN)
+        code = _choose(is_scored, code, _UNSCORED)
         if stopped is not None:
-            codes = codes.masked_fill(stopped, _STOPPED)
+            code = _choose(stopped, _STOPPED, code)
 
         columns = {
             "score": score,
-            "limit": limits["score"].expand_as(score),
+            "limit": limits["score"],
             "exceeds": exceeds,
             "alarm": alarm,
-            "state": codes,
+            "state": code,
         }
         if known is not None:
-            columns["verdict"] = codes.masked_fill((codes == _UNKNOWN) & abnormal, _UNKNOWN_ABNORMAL)
+            columns["verdict"] = _choose((code == _UNKNOWN) & abnormal, _UNKNOWN_ABNORMAL, code)
         for name in self.names:
-            columns |= {name: values[name], f"{name}_limit": limits[name].expand_as(score)}
+            columns |= {name: values[name], f"{name}_limit": limits[name]}
         for part, part_alarm in zip(self.parts, part_alarms, strict=True):
-            limit = limits[part].expand_as(score)
-            columns |= {part: values[part], f"{part}_limit": limit, f"{part}_alarm": part_alarm}
-        columns |= observation.region
-        for statistic in self.observer.statistics_:
-            columns |= statistic.columns(
-                observation.explanation, limits[statistic.name], self.observer.sensors_
-            )
-        return Scored(columns, observation), memory | following
+            columns |= {part: values[part], f"{part}_limit": limits[part], f"{part}_alarm": part_alarm}
+        return columns
+
+    def _further_columns(self, observation: Observation, limits: dict[str, Tensor]) -> dict[str, Tensor]:
+        columns = dict(observation.region)
+        for name, statistic in self._statistics.items():
+            columns |= statistic.columns(observation.explanation, limits[name], self._sensors)
+        return columns
+
+
+def _choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+    return if_false + (condition * 1) * (if_true - if_false)
