@@ -41,6 +41,12 @@ def sentences(digest: Digest) -> list[str]:
     for state, note in _STATE_NOTES.items():
         if count := digest.states[state]:
             said.append(f"{counted(count, 'row')} ({_share(count, rows)}) {note}.")
+    flags = digest.flag_counts
+    if "inputs_known" in flags and (own := flags["inputs_known"] - flags["known"]) > 0.05 * rows:
+        said.append(
+            f"In about {_share(own, rows)} of the rows the inputs were familiar but the target's own past "
+            "was not, which is how a lasting fault looks to this model."
+        )
     silent = digest.missing_counts[digest.missing_counts > 0.5 * rows].index
     if len(silent):
         said.append(f"Most readings of {listed(silent)} are missing.")
