@@ -55,7 +55,19 @@ COMMANDS = {
         "Learn new healthy operation into a new checkpoint.",
         ("ckpt=runs/pump/model.ckpt data.path=march.csv",),
     ),
-    "label": Command("Name a past event, so that later ones like it are recognised.", ()),
-    "fleet": Command("Train and score one monitor for each asset.", ()),
+    "label": Command(
+        "Name a past event, so that later ones like it are recognised.",
+        (
+            "patterns=pump.patterns ckpt=runs/pump/model.ckpt data.path=february.csv event=0 label=leak",
+            "patterns=pump.patterns",
+        ),
+    ),
+    "fleet": Command(
+        "Train and score one monitor for each asset.",
+        (
+            "data.path=turbines out=runs/fleet",
+            "data.path=normal.parquet asset=turbine new=march.parquet engine=ray",
+        ),
+    ),
     "export": Command("Write a monitor as one ONNX graph.", ("ckpt=runs/pump/model.ckpt out=runs/onnx",)),
 }

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from nbtorch.data.columns import LARGEST_VALUE, is_numeric, locate, numeric_values
+from nbtorch.data.reading.limits import MAX_COLUMNS
 from nbtorch.errors import ConfigError, DataError, listed, warn
 
 FEWEST_ROWS = 30
-MOST_COLUMNS = 20_000
 
 
 def choose_columns(frame: pd.DataFrame, target: list[str], inputs: list[str]) -> tuple[list[str], list[str]]:
@@ -16,10 +16,8 @@ def choose_columns(frame: pd.DataFrame, target: list[str], inputs: list[str]) ->
     With no target, every other usable column is a sensor. With a target and no inputs, every other
     usable column is an input.
     """
-    if frame.shape[1] > MOST_COLUMNS:
-        raise DataError(
-            f"{frame.shape[1]:,} columns are more than the {MOST_COLUMNS:,} allowed. Choose some."
-        )
+    if frame.shape[1] > MAX_COLUMNS:
+        raise DataError(f"{frame.shape[1]:,} columns are more than the {MAX_COLUMNS:,} allowed. Choose some.")
     names = [str(name) for name in frame.columns]
     target, inputs = (
         [names[p] for p in locate(list(dict.fromkeys(given)), names)] for given in (target, inputs)

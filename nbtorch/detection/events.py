@@ -111,7 +111,7 @@ class EventTracker:
         start, end, since = (
             event.labels[-1],
             event.end,
-            event.labels[_onset(event, ranked[0], mean[ranked[0]])],
+            event.labels[_onset(event, ranked[0])],
         )
         record = {}
         if self._names_runs:
@@ -156,14 +156,18 @@ def _accumulate(event: _OpenEvent, shares: np.ndarray, observed: np.ndarray, dev
     event.high = np.fmax(event.high, np.fmax.reduce(observed))
 
 
-def _onset(event: _OpenEvent, sensor: int, direction: float) -> int:
+def _onset(event: _OpenEvent, sensor: int) -> int:
     """Where in the lead-up the change began.
 
     That is the likeliest start of a shift in the sensor's mean, and no later than the row from which the
     score has stayed above its limit.
     """
-    backwards = np.nan_to_num(event.lead_up[::-1, sensor]) * np.sign(direction)
-    shifted = int(np.argmax(backwards.cumsum() / np.sqrt(np.arange(1, len(backwards) + 1)))) + 1
+    backwards = np.nan_to_num(event.lead_up[::-1, sensor]).clip(-1e100, 1e100)
+    evidence = np.abs(backwards.cumsum()) / np.sqrt(np.arange(1, len(backwards) + 1))
+    shifted = int(np.argmax(evidence)) + 1
+    earlier = backwards[shifted:] if len(backwards) - shifted >= 10 else backwards[:shifted]
+    if abs(backwards[:shifted].mean()) < 0.5 * earlier.std():  # Too slight to tell from slow noise.
+        shifted = 1
     above = int(np.cumprod(event.lead_exceeds[::-1]).sum())
     return len(backwards) - max(shifted, above)
 

@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.dates import ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from nbtorch.report.digest import Digest
-from nbtorch.report.page import BLUE, GREY, INK, RED, STATE_COLOURS, literal, new_figure
+from nbtorch.report.page import BLUE, GREEN, INK, RED, STATE_COLOURS, literal, new_figure
 
 _BLOCK_BINS = 400
 
@@ -27,6 +27,8 @@ def control_charts(digest: Digest) -> Figure:
         plot.plot(where, values.clip(floor, 1e100), color=BLUE, linewidth=0.7, label="statistic")
         plot.axhline(limit, color=RED, linewidth=1, linestyle="--", label="limit")
         plot.set(yscale="log", ylabel=literal(name), xmargin=0)
+        if positive.max(initial=limit) < 100 * floor:
+            plot.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         plot.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         plot.yaxis.set_minor_formatter(NullFormatter())
         _shade_states(plot, digest, where)
@@ -44,7 +46,7 @@ def event_chart(digest: Digest, number: int) -> Figure:
     figure, axes = new_figure(1, excerpt.observed.shape[1], height=2.1)
     for plot, sensor in zip(axes, excerpt.observed, strict=True):
         plot.axvspan(*inside, color=RED, alpha=0.1, linewidth=0)
-        plot.plot(where, excerpt.expected[sensor], color=GREY, linewidth=0.9, label="expected")
+        plot.plot(where, excerpt.expected[sensor], color=GREEN, linewidth=0.9, label="expected")
         plot.plot(where, excerpt.observed[sensor], color=INK, linewidth=0.7, label="observed")
         plot.set_title(literal(sensor, 40), loc="left", fontsize=9)
         plot.margins(x=0)

@@ -6,7 +6,7 @@ from nbtorch.data.runs import describe_duration, describe_row
 from nbtorch.report.band import band_figures
 from nbtorch.report.cells import cell_figures
 from nbtorch.report.control_charts import block_parts, block_view, control_charts, event_chart
-from nbtorch.report.digest import MOST_EXCERPTS, Digest
+from nbtorch.report.digest import Digest
 from nbtorch.report.page import write_page
 from nbtorch.report.summary import overall_state, sentences
 
@@ -21,7 +21,6 @@ def write_report(path: str | os.PathLike[str], digest: Digest) -> None:
         for block, sensors in about.get("blocks", {}).items()
         if (parts := block_parts(digest, block))
     ]
-    excerpts = [number for number in digest.gravest(MOST_EXCERPTS).index if number in digest.excerpts]
     write_page(
         path,
         "detection.html",
@@ -32,7 +31,7 @@ def write_report(path: str | os.PathLike[str], digest: Digest) -> None:
         charts=control_charts(digest),
         events=digest.gravest(_MOST_EVENTS).sort_index().to_dict("index"),
         event_count=len(digest.events),
-        excerpts={number: event_chart(digest, number) for number in excerpts},
+        excerpts={number: event_chart(digest, number) for number in sorted(digest.excerpts)},
         blocks=blocks,
         block_view=block_view(digest) if blocks else None,
         figures=band_figures(digest.scores, digest.observed) + cell_figures(about, digest.alarm_counts),

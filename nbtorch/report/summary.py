@@ -24,11 +24,12 @@ def sentences(digest: Digest) -> list[str]:
     if len(events):
         gravest = digest.gravest(1).iloc[0]
         alarmed = _share(digest.flag_counts["alarm"], rows)
-        ongoing = " The last one was still going at the end." if digest.scores["alarm"].iloc[-1] else ""
+        latest, worst = ("The last one", "The gravest") if len(events) > 1 else ("It", "It")
+        ongoing = f" {latest} was still going at the end." if digest.scores["alarm"].iloc[-1] else ""
+        span = f"from {describe_row(gravest.start)} to {describe_row(gravest.end)}"
         said = [
-            f"{counted(len(events), 'event')} in {rows:,} rows, {alarmed} of them in alarm." + ongoing,
-            f"The gravest ran from {describe_row(gravest.start)} to {describe_row(gravest.end)}. "
-            + gravest.description,
+            f"{counted(len(events), 'event')} in {rows:,} rows, {alarmed} of them in alarm.{ongoing}",
+            f"{worst} ran {span}. {gravest.description}",
         ]
     elif overall_state(digest) == "normal":
         said = [f"No event in {rows:,} rows: the process behaved as it does when healthy."]
@@ -38,6 +39,8 @@ def sentences(digest: Digest) -> list[str]:
         f"{_share(digest.flag_counts['exceeds'], rows)} of the rows exceeded the limit; "
         f"about {_share(digest.about['false_alarm_rate'], 1)} would by chance."
     )
+    if len(events) and digest.flag_counts["exceeds"] <= 1.5 * digest.about["false_alarm_rate"] * rows:
+        said[-1] += " So an event that is short and barely over the limit may well be a false alarm."
     for state, note in _STATE_NOTES.items():
         if count := digest.states[state]:
             said.append(f"{counted(count, 'row')} ({_share(count, rows)}) {note}.")
