@@ -16,6 +16,7 @@ import torch
 from onnx import helper
 from onnxscript import DOUBLE, optimizer, script
 from onnxscript import opset18 as op
+from onnxscript.ir.passes.common import ClearMetadataAndDocStringPass
 from torch import Tensor, nn
 
 from nbtorch.errors import ConfigError
@@ -90,6 +91,7 @@ def record_step(step: nn.Module, example: tuple[Tensor, ...], name: str) -> onnx
             # Not the whole optimiser, whose rewrites take a constant near 0 or 1 for exactly that.
             optimizer.fold_constants(program.model)
             optimizer.remove_unused_nodes(program.model)
+            ClearMetadataAndDocStringPass()(program.model)  # Stack traces, with the paths of this machine.
     except torch.onnx.OnnxExporterError as error:
         cause = str(error.__cause__ or error).splitlines()[0]
         raise ConfigError(
@@ -110,8 +112,6 @@ def scan_over_rows(step: onnx.ModelProto, inputs: list[str], outputs: list[str])
         outputs: Names for the next memory, then for the results [T, ...].
     """
     body, (rows, *memory) = onnx.compose.add_prefix_graph(step.graph, "step/"), inputs
-    for entry in (body, *body.node, *body.input, *body.output, *body.value_info, *body.initializer):
-        del entry.metadata_props[:]  # They hold stack traces, with the paths of this machine.
     for name, output in zip(outputs, body.output, strict=True):  # A Scan cannot give one value twice.
         body.node.append(helper.make_node("Identity", [output.name], [f"step/output/{name}"]))
         output.name = f"step/output/{name}"

@@ -61,19 +61,35 @@ class JointGaussian(Module):
     def fill(self, rows: Tensor) -> Tensor:
         """`rows` [T, d] with each NaN replaced by its expected value, given the rest of its row."""
         missing = rows.isnan()
-        is_symbolic = torch.compiler.is_exporting() or rows.is_meta
-        if not is_symbolic and not missing.any():
+        if _can_branch(rows) and not missing.any():
             return rows
         pull = torch.where(missing, 0.0, self.mean_ - rows) @ self.precision_
-        if is_symbolic:
-            identity = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
-            system = torch.where(missing[:, :, None] & missing[:, None], self.precision_, identity)
-            shift = torch.linalg.solve(system, pull[..., None])[..., 0]
-        else:
+        if _can_branch(rows):
             shift = torch.zeros_like(rows)
             for where, columns, system in self._gaps(missing):
                 shift[where, columns] = torch.linalg.solve(system, pull[where, columns, None])[..., 0]
+        else:
+            shift = torch.linalg.solve(self._systems(missing), pull[..., None])[..., 0]
         return torch.where(missing, self.mean_ + shift, rows)
+
+    def suspicion(self, rows: Tensor) -> Tensor:
+        """[T, d] the log-likelihood gained by correcting each entry alone; 0 for a missing one.
+
+        It is largest for an entry that alone is far wrong, however the columns are correlated (Alcala and
+        Qin, "Reconstruction-based contribution for process monitoring").
+        """
+        missing, sharpness = rows.isnan(), self.precision_.diagonal()
+        # Where its partners are missing, less is known of what an entry should be.
+        lost = torch.zeros_like(rows)
+        if not _can_branch(rows):
+            ties = self.precision_ * missing[:, :, None]
+            lost = (ties * torch.linalg.solve(self._systems(missing), ties)).sum(1)
+        elif missing.any():
+            for where, columns, system in self._gaps(missing):
+                ties = self.precision_[columns]
+                lost[where[:, 0]] = (ties * torch.linalg.solve(system, ties)).sum(1)
+        pull = (self.fill(rows) - self.mean_) @ self.precision_
+        return (pull.square() / (2 * (sharpness - lost).maximum(1e-14 * sharpness))).masked_fill(missing, 0.0)
 
     def whiten(self, rows: Tensor) -> Tensor:
         """[T, d] whose squares add up to the squared Mahalanobis distance of complete `rows`."""
@@ -105,6 +121,18 @@ class JointGaussian(Module):
         counts = missing.sum(1)
         for count in counts.unique().tolist():
             if 0 < count < missing.shape[1]:
-                for where in (counts == count).nonzero().split(max(_CELLS_AT_ONCE // count**2, 1)):
+                for where in (
+                    (counts == count).nonzero().split(max(_CELLS_AT_ONCE // (count * missing.shape[1]), 1))
+                ):
                     columns = missing[where[:, 0]].nonzero()[:, 1].view(-1, count)
                     yield where, columns, self.precision_[columns[:, :, None], columns[:, None]]
+
+    def _systems(self, missing: Tensor) -> Tensor:
+        """[T, d, d] the precision among each row's missing entries, and the identity elsewhere."""
+        identity = torch.eye(missing.shape[1], dtype=self.precision_.dtype, device=missing.device)
+        return torch.where(missing[:, :, None] & missing[:, None], self.precision_, identity)
+
+
+def _can_branch(rows: Tensor) -> bool:
+    """Whether there are values to look at, so that work is spent on the incomplete rows alone."""
+    return not (torch.compiler.is_exporting() or rows.is_meta)

@@ -45,7 +45,7 @@ def fault_codes(labels: Any, index: pd.Index, healthy: object = None) -> tuple[n
         )
     if faults == found and not is_all_faulty:
         raise DataError(f"Which of the labels {listed(found)} means healthy? Say it with healthy=...")
-    if healthy is None and len(faults) == 1 and faults == found and "" in texts:
+    if faults == found and ("" in texts or (rows < 0).any()):
         raise DataError("Only the faulty rows have a label. Give the healthy ones the label 0.")
     numbers = {"": UNLABELLED} | {text: number for number, text in enumerate(faults, start=1)}
     return np.array([*(numbers.get(text, HEALTHY) for text in texts), UNLABELLED])[rows], faults

@@ -11,6 +11,7 @@ faults; the blocks' own statistics can.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -56,20 +57,24 @@ class Fusion(Statistic):
         raise NotImplementedError
 
     def fit(self, healthy: list[Explanation]) -> None:
+        if "blocks" not in healthy[0].extras:
+            raise ConfigError(
+                f"{self.name} joins the statistics of blocks, so it needs model=distributed_vae."
+            )
         self.statistics_, limits = nn.ModuleList(), []
-        for block in self._blocks(healthy[0]).values():
-            statistic, runs = self.block_statistic(), [_within(run, block) for run in healthy]
-            statistic.fit(runs)
+        for runs in zip(*map(_split, healthy), strict=True):
+            statistic = self.block_statistic()
+            statistic.fit(list(runs))
             values = torch.cat([statistic(run, {})[0].value for run in runs])
             limits.append(max(float(np.nanquantile(values.numpy(), 1 - self.prior)), _SMALLEST))
             self.statistics_.append(statistic)
         self.limits_ = torch.tensor(limits, dtype=torch.float64)
 
     def forward(self, explanation: Explanation, state: State) -> tuple[Reading, State]:
-        blocks = self._blocks(explanation)
+        blocks: dict[str, Block] = explanation.extras["blocks"]
         readings = {
-            f"{name}_{statistic.name}": statistic(_within(explanation, block), {})[0]
-            for (name, block), statistic in zip(blocks.items(), self.statistics_, strict=True)
+            f"{name}_{statistic.name}": statistic(within, {})[0]
+            for name, within, statistic in zip(blocks, _split(explanation), self.statistics_, strict=True)
         }
         parts = {name: reading.value for name, reading in readings.items()}
         ratios = torch.stack(list(parts.values()), dim=1) / self.limits_
@@ -83,13 +88,6 @@ class Fusion(Statistic):
             return share_out(value, shares.masked_fill(shares.isnan(), 0.0)[:, order])
 
         return Reading(value, contributions, parts), state
-
-    def _blocks(self, explanation: Explanation) -> dict[str, Block]:
-        if "blocks" not in explanation.extras:
-            raise ConfigError(
-                f"{self.name} joins the statistics of blocks, and so needs model=distributed_vae."
-            )
-        return explanation.extras["blocks"]
 
 
 class FusedT2(Fusion):
@@ -126,18 +124,22 @@ class FusedQ(Fusion):
         return Q(self.weighted)
 
 
-def _within(whole: Explanation, block: Block) -> Explanation:
-    """One block's part of an explanation."""
+def _split(whole: Explanation) -> list[Explanation]:
+    """Each block's part of an explanation."""
     latent, attribute = whole.latent, whole.attribute
     assert latent is not None and attribute is not None
-    observed, around = (
-        whole.observed[:, block.sensors],
-        (block.units.start, latent.shape[1] - block.units.stop),
-    )
-    return Explanation(
-        observed=observed,
-        expected=whole.expected[:, block.sensors],
-        residual=whole.residual[:, :, block.sensors],
-        latent=latent[:, block.units].masked_fill(observed.isnan().all(1, keepdim=True), math.nan),
-        attribute=lambda weight: attribute(pad(weight, around))[:, block.sensors],
-    )
+    suspicion = cache(lambda: whole.extras["suspicion"](slice(None)))
+
+    def within(block: Block) -> Explanation:
+        observed = whole.observed[:, block.sensors]
+        around = (block.units.start, latent.shape[1] - block.units.stop)
+        return Explanation(
+            observed=observed,
+            expected=whole.expected[:, block.sensors],
+            residual=whole.residual[:, :, block.sensors],
+            latent=latent[:, block.units].masked_fill(observed.isnan().all(1, keepdim=True), math.nan),
+            attribute=lambda weight: attribute(pad(weight, around))[:, block.sensors],
+            extras={"suspicion": lambda chosen: suspicion()[chosen][:, block.sensors]},
+        )
+
+    return [within(block) for block in whole.extras["blocks"].values()]

@@ -3,8 +3,8 @@
     plain       Q = e' e
     weighted    Q = (e - mean e)' cov(e)^-1 (e - mean e)
 
-The weighted form sees a small error in a direction that is usually quiet. Its contributions are
-reconstruction-based, like those of T2. A missing residual adds nothing to either form.
+The weighted form sees a small error in a direction that is usually quiet. It is shared out by how likely each
+sensor alone is to be at fault, which the model says if it can. A missing residual adds nothing to either.
 """
 
 import torch
@@ -56,8 +56,9 @@ class Q(Statistic):
         value = white.square().sum(1).masked_fill(unscored, torch.nan)
 
         def contributions() -> Tensor:
-            gains = (white @ self.gaussian_.whitener_.T).square() / self.gaussian_.precision_.diagonal()
-            return share_out(value, gains.view_as(residual).masked_fill(missing, 0.0).sum(1))
+            if "suspicion" in explanation.extras:
+                return share_out(value, explanation.extras["suspicion"](slice(None)))
+            return share_out(value, self.gaussian_.suspicion(residual.flatten(1)).view_as(residual).sum(1))
 
         return Reading(value, contributions), state
 

@@ -86,13 +86,17 @@ class BlockNetwork(Module):
         outputs = self._activity(inputs)[-1]
         return outputs if self.bypass_ is None else outputs + self.bypass_(inputs)
 
-    def pull_back(self, inputs: Tensor, weight: Tensor) -> Tensor:
-        """The gradient [T, n] of `weight . output` in `inputs`, where `weight` covers the first outputs."""
-        slope, covered = ACTIVATIONS[self.activation][1], slice(weight.shape[1])
+    def slopes(self, inputs: Tensor) -> list[Tensor]:
+        """The activation's slope [T, width] in each hidden layer."""
+        return [ACTIVATIONS[self.activation][1](output) for output in self._activity(inputs)[:-1]]
+
+    def pull_back(self, slopes: list[Tensor], weight: Tensor) -> Tensor:
+        """The gradient [T, n] of `weight . output` in the inputs, where `weight` covers the first outputs."""
         *hidden, last = self.layers_
+        covered = slice(weight.shape[1])
         gradient = weight @ last.weight_[covered]
-        for layer, output in reversed(list(zip(hidden, self._activity(inputs), strict=False))):
-            gradient = (gradient * slope(output)) @ layer.weight_
+        for layer, slope in zip(reversed(hidden), reversed(slopes), strict=True):
+            gradient = (gradient * slope) @ layer.weight_
         return gradient if self.bypass_ is None else gradient + weight @ self.bypass_.weight_[covered]
 
     def _activity(self, units: Tensor) -> list[Tensor]:

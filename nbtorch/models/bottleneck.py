@@ -12,6 +12,7 @@ principal axes, and its layers, which start silent, learn only what a plane cann
 
 import math
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any, ClassVar, get_args
 
 import torch
@@ -110,9 +111,12 @@ class Bottleneck(NormalModel):
         error = self.error(scaled, latent)
         missing = observed.isnan()
         unexplained = missing.all(1, keepdim=True)
+        slopes = cache(lambda: self.encoder_.slopes(scaled))
 
         def attribute(weight: Tensor) -> Tensor:
-            return self.encoder_.pull_back(scaled, weight)[:, : self.sensor_count_].masked_fill(missing, 0.0)
+            return self.encoder_.pull_back(slopes(), weight)[:, : self.sensor_count_].masked_fill(
+                missing, 0.0
+            )
 
         explanation = Explanation(
             observed=observed,
@@ -120,6 +124,7 @@ class Bottleneck(NormalModel):
             residual=error.masked_fill(missing, torch.nan)[:, None],
             latent=latent.masked_fill(unexplained, torch.nan),
             attribute=attribute,
+            extras={"suspicion": partial(self.standardiser_.suspicion, rows)},
         )
         return explanation, state
 

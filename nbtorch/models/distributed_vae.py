@@ -80,7 +80,7 @@ class DistributedVAE(VAE):
         explanation, state = super().explain(rows, state)
         layout = zip(self.members_.items(), self.latent_sizes_, accumulate(self.latent_sizes_), strict=True)
         blocks = {name: Block(sensors, slice(end - size, end)) for (name, sensors), size, end in layout}
-        return replace(explanation, extras={"blocks": blocks}), state
+        return replace(explanation, extras={**explanation.extras, "blocks": blocks}), state
 
     def summary(self) -> dict[str, Any]:
         blocks = {
