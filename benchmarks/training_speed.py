@@ -1,0 +1,135 @@
+"""How fast the autoencoders train, beside a bare torch loop and PyOD, in processor time.
+
+    python -m benchmarks.training_speed [networks] [blocks]
+
+Each function returns rows of `(work, ours, other, ratio, target)`. Our time is that of the whole
+`Monitor.fit`, with its scaling, validation, statistics and limits. The others get the rows that it trains on.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from nbtorch import VAE, Autoencoder, DistributedVAE, Monitor, Training
+from nbtorch.models.base import NormalModel
+
+Row = tuple[str, str, str, str, str]
+HEADER = ("Work", "nbtorch", "Beside it", "Ratio", "Target")
+
+ROWS, SENSORS, HIDDEN, LATENT = 24_000, 52, 48, 28
+EPOCHS, BATCH = 50, 1024
+TRAINED_ROWS = round(0.85 * ROWS)
+
+
+def plant() -> pd.DataFrame:
+    """Sensors that share twenty drivers."""
+    random = np.random.default_rng(0)
+    values = random.normal(size=(ROWS, 20)) @ random.normal(size=(20, SENSORS))
+    return pd.DataFrame(values + random.normal(size=values.shape)).add_prefix("sensor_")
+
+
+def fit_ours(model: NormalModel, frame: pd.DataFrame, epochs: int) -> None:
+    training = Training(max_epochs=epochs, patience=epochs, batch_size=BATCH)
+    Monitor(model, limit="training_percentile", training=training).fit(frame)
+
+
+def fit_bare(variational: bool, frame: pd.DataFrame, epochs: int) -> None:
+    """The least that trains the same network: slices of one tensor, and fused Adam."""
+    rows = torch.tensor(frame.to_numpy()[:TRAINED_ROWS], dtype=torch.float32)
+    rows = (rows - rows.mean(0)) / rows.std(0)
+    encoder = nn.Sequential(
+        nn.Linear(SENSORS, HIDDEN), nn.ELU(), nn.Linear(HIDDEN, LATENT * (1 + variational))
+    )
+    decoder = nn.Sequential(nn.Linear(LATENT, HIDDEN), nn.ELU(), nn.Linear(HIDDEN, SENSORS))
+    optimizer = torch.optim.Adam([*encoder.parameters(), *decoder.parameters()], fused=True)
+    for _ in range(epochs):
+        for batch in rows[torch.randperm(len(rows))].split(BATCH):
+            code, penalty = encoder(batch), 0.0
+            if variational:
+                mean, log_variance = code.chunk(2, dim=1)
+                code = mean + (0.5 * log_variance).exp() * torch.randn_like(mean)
+                penalty = 0.5 * (mean.square() + log_variance.exp() - log_variance - 1).sum()
+            loss = ((decoder(code) - batch).square().sum() + penalty) / len(batch)
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+
+
+def fit_pyod(variational: bool, frame: pd.DataFrame, epochs: int) -> None:
+    from pyod.models import auto_encoder, vae
+
+    shared = {"epoch_num": epochs, "batch_size": BATCH, "hidden_activation_name": "elu", "verbose": 0}
+    shared |= {"batch_norm": False, "dropout_rate": 0.0, "device": "cpu"}
+    if variational:
+        peer = vae.VAE(
+            encoder_neuron_list=[HIDDEN], decoder_neuron_list=[HIDDEN], latent_dim=LATENT, **shared
+        )
+    else:
+        peer = auto_encoder.AutoEncoder(hidden_neuron_list=[HIDDEN, LATENT], **shared)
+    peer.fit(frame.to_numpy()[:TRAINED_ROWS])
+
+
+def seconds(fits: list[Callable[[pd.DataFrame, int], None]], repeats: int) -> list[float]:
+    """The median time of each fit. They take turns, after an epoch each that pays for the imports."""
+    frame = plant()
+
+    def timed(fit: Callable[[pd.DataFrame, int], None], epochs: int) -> float:
+        began = time.process_time()
+        fit(frame, epochs)
+        return time.process_time() - began
+
+    turns = [[timed(fit, epochs) for fit in fits] for epochs in [1] + [EPOCHS] * repeats]
+    return np.median(turns[1:], axis=0).tolist()
+
+
+def networks(repeats: int = 3) -> list[Row]:
+    """The same network, batch and epochs under nbtorch, a bare loop and PyOD."""
+    rows: list[Row] = []
+    for kind, variational in ((Autoencoder, False), (VAE, True)):
+        model, name = kind(LATENT, [HIDDEN], bypass=False), kind.__name__
+        fits = [partial(fit_ours, model), partial(fit_bare, variational), partial(fit_pyod, variational)]
+        ours, bare, pyod = seconds(fits, repeats)
+        rows += [
+            (
+                f"{name} training",
+                f"{ours:.2f} s",
+                f"bare loop {bare:.2f} s",
+                f"{ours / bare:.2f}",
+                "at most 1.3",
+            ),
+            (
+                f"{name} training",
+                f"{ours:.2f} s",
+                f"PyOD {pyod:.2f} s",
+                f"{pyod / ours:.1f} faster",
+                "at least 5",
+            ),
+        ]
+    return rows
+
+
+def blocks(repeats: int = 3) -> list[Row]:
+    """Seven VAEs beside one, all at their default sizes."""
+    seven = {f"block_{number}": [f"sensor_{n}" for n in range(number, SENSORS, 7)] for number in range(7)}
+    ours, one = seconds([partial(fit_ours, DistributedVAE(blocks=seven)), partial(fit_ours, VAE())], repeats)
+    return [
+        (
+            "Distributed VAE, 7 blocks",
+            f"{ours:.2f} s",
+            f"one VAE {one:.2f} s",
+            f"{ours / one:.2f}",
+            "at most 2",
+        )
+    ]
+
+
+if __name__ == "__main__":
+    chosen = [work for work in (networks, blocks) if work.__name__ in sys.argv[1:] or not sys.argv[1:]]
+    for row in [HEADER, ("---",) * len(HEADER), *(row for work in chosen for row in work())]:
+        print("|", " | ".join(row), "|")
