@@ -16,7 +16,7 @@ from nbtorch.training.training import Training
 _STOPPING_FOLD, _JUDGING_FOLD = 2, 4
 _FEWEST_ROWS = 1000
 _MOST_COLUMNS, _MOST_NETWORKS, _UNITS = 12, 8, 10
-_WORTH_TRYING, _WORTH_KEEPING = 0.75, 0.7  # The share of the held-out variance that may be left.
+_WORTH_TRYING, _WORTH_KEEPING = 0.6, 0.5  # The share of the held-out variance that may be left.
 
 
 class Correction(Module):

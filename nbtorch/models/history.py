@@ -63,8 +63,12 @@ class History(Module):
         reach = 2 * rows.nan_to_num().abs().amax(0).clamp(min=1)
         self.rates_ = rows.new_tensor(self.rates)
         self.fill_ = (-precision / precision.diagonal()).T.fill_diagonal_(0).contiguous()
-        self.traits_ = torch.stack([spread, persistence, staleness, reach])
+        self.traits_ = torch.stack([spread, persistence, staleness, reach, reach])
         return self
+
+    def release(self, columns: Tensor) -> None:
+        """Let the smoothed pasts of some columns [n] go anywhere. Others stay within twice their range."""
+        self.traits_[-1, columns] = _LONGEST**2
 
     def initial_memory(self) -> Tensor:
         """Nothing has been read yet."""
@@ -84,7 +88,7 @@ class History(Module):
         return Features(*map(torch.stack, zip(*steps, strict=True))), memory
 
     def _step(self, row: Tensor, memory: Tensor) -> tuple[Features, Tensor]:
-        spread, persistence, staleness, reach = self.traits_.unbind()
+        spread, persistence, staleness, reach, bound = self.traits_.unbind()
         held, offset, gap, brief, lasting, age = memory[_HELD:].unbind()
         missing = row.isnan()
         offset = torch.where(missing & (gap == 0), held - self.fill_ @ held, offset)
@@ -104,6 +108,7 @@ class History(Module):
         smooth = past[1 : 1 + len(self.rates)]
         rates = torch.maximum(self.rates_[:, None], 1 / (age + 1))
         smooth = smooth + rates * torch.minimum(torch.maximum(present - smooth, -reach), reach)
+        smooth = torch.minimum(torch.maximum(smooth, -bound), bound)
         older = torch.cat([past[:1], past[1 + len(self.rates) :]])[:-1]
         following_age = (age + 1).clamp(max=_LONGEST) * (gap.amin() <= _RESTART_GAP)
         after = [present[None], smooth, older, torch.stack([held, offset, gap]), doubt, following_age[None]]
@@ -122,7 +127,7 @@ def _run(
     blocks, smoothed = len(memory) + _HELD, len(rates)
     values, doubt = np.empty((count, blocks + 1, width)), np.empty((count, 2, width))
     ages, error = np.empty(count, np.int64), np.empty(width)
-    spread, persistence, staleness, reach = traits[0], traits[1], traits[2], traits[3]
+    spread, persistence, staleness, reach, bound = traits[0], traits[1], traits[2], traits[3], traits[4]
     held, offset, gap = memory[_HELD], memory[_OFFSET], memory[_GAP]
     brief, lasting = memory[_BRIEF_DOUBT], memory[_LASTING_DOUBT]
     age = memory[_AGE, 0]
@@ -164,7 +169,8 @@ def _run(
             if 1 <= block <= smoothed:
                 rate, past = max(rates[block - 1], 1 / (age + 1)), values[t, block + 1]
                 for j in range(width):
-                    target[j] = past[j] + rate * min(max(present[j] - past[j], -reach[j]), reach[j])
+                    moved = past[j] + rate * min(max(present[j] - past[j], -reach[j]), reach[j])
+                    target[j] = min(max(moved, -bound[j]), bound[j])
             else:
                 newer = values[t, 1 if block == smoothed + 1 else block]
                 for j in range(width):

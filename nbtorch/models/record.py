@@ -1,6 +1,7 @@
 """A healthy record as features, cut into contiguous folds, a bounded piece at a time."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +27,16 @@ def stretches(healthy: Healthy) -> list[tuple[int, Tensor]]:
             found.append((start, run))
             start += len(run)
     return found
+
+
+class Sample(NamedTuple):
+    """Every `stride`-th usable row: its features, their doubt, its out-of-fold errors and its fold."""
+
+    features: Tensor
+    doubt: Tensor
+    errors: Tensor
+    fold: Tensor
+    stride: int
 
 
 class Record:
@@ -80,15 +91,15 @@ class Record:
             results[rows] = torch.addmm(weights[fold, 0], features.values, weights[fold, 1:])
         return results
 
-    def sample(self, weights: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The features, the results of `apply` and the folds of at most so many usable rows, evenly spread."""
-        chosen = self.usable & (self.usable.cumsum(0) % -(-int(self.usable.sum()) // most) == 0)
-        parts = []
+    def sample(self, weights: Tensor, most: int) -> Sample:
+        """At most so many usable rows, evenly spread, with the errors that `apply` gives them."""
+        stride = -(-int(self.usable.sum()) // most)
+        chosen, parts = self.usable & (self.usable.cumsum(0) % stride == 0), []
         for rows, fold, features in self.pieces():
-            values = features.values[chosen[rows]]
-            parts.append((values, torch.addmm(weights[fold, 0], values, weights[fold, 1:])))
-        values, results = (torch.cat(part) for part in zip(*parts, strict=True))
-        return values, results, self.fold[chosen]
+            values, doubt = features.values[chosen[rows]], features.doubt[chosen[rows]]
+            parts.append((values, doubt, torch.addmm(weights[fold, 0], values, weights[fold, 1:])))
+        values, doubt, errors = (torch.cat(part) for part in zip(*parts, strict=True))
+        return Sample(values, doubt, errors, self.fold[chosen], stride)
 
     def cold_start_errors(self, ages: int) -> list[Tensor]:
         """For starts at random rows, [up to `ages`, D - 1] how the features differ for want of a past."""

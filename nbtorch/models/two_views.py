@@ -31,7 +31,7 @@ from nbtorch.models.base import Explanation, NormalModel
 from nbtorch.models.correction import corrections
 from nbtorch.models.familiarity import Familiarity
 from nbtorch.models.history import Features, History
-from nbtorch.models.record import Record, stretches
+from nbtorch.models.record import Record, Sample, stretches
 from nbtorch.models.views import Moments, View, cross_view, own_features, temporal_view, whitener
 from nbtorch.parts import State
 from nbtorch.training.training import Training
@@ -73,6 +73,7 @@ class TwoViews(NormalModel):
     intercept_: Tensor
     cold_damping_: Tensor
     doubt_weights_: Tensor
+    usual_doubt_: Tensor
     units_: Tensor
     suspicion_weights_: Tensor
     corrections_: Any
@@ -111,6 +112,7 @@ class TwoViews(NormalModel):
         while self.wandering and (more := self._wanders(record, cross) & ~wanders).any():
             moments, wanders = _with_free_levels(moments, more), wanders | more
             cross = cross_view(moments, cross_sizes)
+        self.history_.release(torch.cat([wanders, wanders.new_ones(len(healthy.inputs))]))
         lags = [lag for lag in (*_LAGS, self.history_.lags) if lag <= self.history_.lags]
         temporal = temporal_view(moments, sorted({1, 2, *(smoothed - 2 + lag for lag in lags)}))
 
@@ -121,10 +123,12 @@ class TwoViews(NormalModel):
         if healthy.inputs and self.extrapolation:
             # Lasting errors come from lasting conditions, so it is the slowest pasts that are compared.
             slow = moments.columns(range(max(smoothed - 2, 2), smoothed)).view(-1, moments.width) - 1
-            self.familiarity_ = Familiarity().fit(sample[0], sample[2], slow[:, sensors:].flatten())
+            self.familiarity_ = Familiarity().fit(sample, slow[:, sensors:].flatten())
         leaning = self._correct(sample, wanders, training) if self.neural else self.weights_
         errors = self._out_of_fold(record, weights)
-        self._learn_damping(leaning[:, : len(set(self.views)) * sensors], errors[record.usable], cold)
+        self._learn_damping(
+            leaning[:, : len(set(self.views)) * sensors], errors[record.usable], cold, sample.doubt
+        )
         self.suspicion_weights_ = _suspicion_weights(moments, smoothed)
         self.choices_ = {
             "lags": _by_name(healthy, (temporal.blocks - smoothed + 2).clamp(min=1).long()),
@@ -170,7 +174,9 @@ class TwoViews(NormalModel):
     def _damped(self, errors: Tensor, features: Features, fold: int | None = None) -> Tensor:
         damping = self.cold_damping_[features.age.clamp(max=_COLD_ROWS)]
         if not runs_compiled(errors) or features.doubt.numpy().any():
-            damping = (damping**-2 + features.doubt @ self.doubt_weights_).rsqrt()
+            damping = (
+                damping**-2 + (features.doubt @ self.doubt_weights_ - self.usual_doubt_).relu()
+            ).rsqrt()
         if self.familiarity_ is not None:
             damping = damping * self.familiarity_(features.values, fold)
         return errors[:, : damping.shape[1]] * damping
@@ -226,10 +232,10 @@ class TwoViews(NormalModel):
         self.units_ = deviation * self.scaler_.scale_[: moments.sensors]
         return torch.cat([whitened] * ("temporal" in self.views) + [level / deviation], -1)
 
-    def _correct(self, sample: Sequence[Tensor], wanders: Tensor, training: Training) -> Tensor:
+    def _correct(self, sample: Sample, wanders: Tensor, training: Training) -> Tensor:
         """Add the networks, and return [D - 1, c] how strongly each residual then leans on each feature."""
         sensors, width = len(wanders), len(self.scaler_.scale_)
-        features, errors, fold = sample
+        features, errors, fold = sample.features, sample.errors, sample.fold
         leaning = self.weights_[:, -sensors:].unflatten(0, (-1, width)).norm(dim=0)
         leaning.diagonal().fill_(-1)
         leaning[:sensors][wanders] = -1
@@ -256,7 +262,7 @@ class TwoViews(NormalModel):
                 errors[rows, column] = correction.held_out(features.values, errors[rows, column], fold)
         return errors
 
-    def _learn_damping(self, weights: Tensor, errors: Tensor, cold: list[Tensor]) -> None:
+    def _learn_damping(self, weights: Tensor, errors: Tensor, cold: list[Tensor], doubt: Tensor) -> None:
         # A slow chart averages noise away but not a lasting error, which so counts for more than its variance.
         span = min(_SLOW_CHART_ROWS, len(errors))
         means = errors[:, : weights.shape[1]].unfold(0, span, span).mean(-1)
@@ -269,6 +275,8 @@ class TwoViews(NormalModel):
         self.cold_damping_ = (1 + lasting * variance).rsqrt()
         by_block = weights.unflatten(0, (-1, len(self.scaler_.scale_)))
         self.doubt_weights_ = torch.cat([by_block.square().sum(0), lasting * by_block.sum(0).square()])
+        # Gaps as common as those of training are in the residuals' scale already.
+        self.usual_doubt_ = (doubt @ self.doubt_weights_).quantile(0.75, dim=0)
 
 
 def _with_free_levels(moments: Moments, wanders: Tensor) -> Moments:
