@@ -20,7 +20,7 @@ LINEAR = {f"linear AR({order})": ARX(output_lags=order, validation_share=0) for 
 WAVELET = {
     f"wavelet, {method}": NeuroWavelet(method=method) for method in ("separable", "gradient", "genetic")
 }
-AS_PUBLISHED = NeuroWavelet(
+EVOLVED_ALONE = NeuroWavelet(
     method="genetic", bypass=False, genetic={"solve_weights": False, "penalise_size": False}
 )
 
@@ -54,7 +54,7 @@ def fish(seeds: int = 30, months: int = 96) -> pd.DataFrame:
     models = WAVELET | {
         f"genetic, {name}": NeuroWavelet(method="genetic", prefilter=name) for name in PREFILTERS
     }
-    models["genetic, exponential, as published"] = AS_PUBLISHED.clone(prefilter="exponential")
+    models["genetic, exponential, evolved weights alone"] = EVOLVED_ALONE.clone(prefilter="exponential")
     forecasts = {"naive": [naive]} | {
         name: [one_step(model, series, months)] for name, model in LINEAR.items()
     }

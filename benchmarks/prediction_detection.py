@@ -143,7 +143,7 @@ def real_events() -> pd.DataFrame:
 def added_events(
     normal: np.ndarray, new: np.ndarray, rate: float, peaks: tuple[int, ...], offsets: range = range(1)
 ) -> pd.DataFrame:
-    """The percentage of events with a window over the limit, which a share `rate` of the windows of `new` exceed.
+    """The percentage of events with a window over the limit that a share `rate` of `new` exceeds.
 
     A ramp counts only while it grows. A decay or spike counts for 30 rows, to include its after-effects.
     Peaks are in deviations of the series' steps. A quiet place has no such window without the event.

@@ -1,5 +1,5 @@
 # An autoregression for each target, whose coefficients are wavelet networks.
-_target_: nbtorch.dynamics.neuro_wavelet.NeuroWavelet
+_target_: nbtorch.NeuroWavelet
 output_lags: 8  # the past values it may read: 8 is lags 1 to 8, or [1,2,12]; null chooses them from the data
 input_lags: null  # the same for any inputs, from lag 0
 prefilter: null  # mean3 or exponential; it is undone on the way out, so scores stay those of the raw series

@@ -39,12 +39,12 @@ def similar_cells(series: Tensor) -> Tensor:
             continue
         distances = (features[cells] - features[cells].mean(0)).square()
         spread = torch.maximum(distances.mean(0) / 2, distances.amax(0) / _OUTLYING_DEVIATIONS**2)
-        excess, widest = (spread / (squared_errors[cells].mean(0) + 1e-12)).max(0)
+        by_chance = squared_errors[cells].mean(0) + 1e-12
+        excess, widest = (spread / by_chance).max(0)
         if excess <= 1:
             groups.append(cells)
             continue
-        values = features[cells, widest]
-        is_high = values > (values.min() + values.max()) / 2
+        is_high = _split(features[cells] / by_chance.sqrt(), int(widest))
         pending += [cells[is_high], cells[~is_high]]
     numbers = torch.empty(series.shape[1], dtype=torch.int64)
     for number, cells in enumerate(sorted(groups, key=lambda cells: (-len(cells), int(cells[0])))):
@@ -85,6 +85,15 @@ def pooled_windows(series: Tensor, groups: Tensor, width: int) -> tuple[Tensor, 
     times = (positions * starts // counts).clamp(max=starts - 1)
     windows = series.unfold(0, width, 1)[times, cells]
     return windows.masked_fill_((positions >= counts)[..., None], torch.nan), positions / counts
+
+
+def _split(points: Tensor, axis: int) -> Tensor:
+    """Two-means, from a cut through the middle of one axis."""
+    is_high = points[:, axis] > (points[:, axis].min() + points[:, axis].max()) / 2
+    for _ in range(3):
+        high, low = ((points - points[side].mean(0)).norm(dim=1) for side in (is_high, ~is_high))
+        is_high = high < low
+    return is_high
 
 
 def _halves(series: Tensor) -> tuple[Tensor, ...]:

@@ -59,9 +59,9 @@ def cell_map(alarm_counts: pd.Series) -> Figure:
     is_small = len(names) <= _FEW_CELLS
     gravest = np.argsort(-counts, kind="stable")[: min(_MOST_LABELS, int((counts > 0).sum()))]
     for cell in range(len(names)) if is_small else gravest:
-        label, offset = literal(names[cell], 20), (0, 0 if is_small else 11)
-        style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 8, "color": INK}
-        plot.annotate(label, tuple(places[cell, ::-1]), offset, textcoords="offset points", **style)
+        row, column = places[cell]
+        height, alignment = (row, "center") if is_small else (row - 0.5, "bottom")
+        plot.text(column, height, literal(names[cell], 20), ha="center", va=alignment, fontsize=8, color=INK)
     return figure
 
 

@@ -75,7 +75,7 @@ def test_evolution_finds_the_optimum_and_never_loses_its_best():
 @pytest.mark.parametrize("method", ["separable", "gradient", "genetic"])
 def test_each_method_nears_the_noise_floor(method):
     series = StateDependent().table["d"]
-    errors = one_step(NeuroWavelet(method=method, genetic={"generations": 60}), series, 600) - series
+    errors = one_step(NeuroWavelet(method=method), series, 600) - series
     assert (
         (errors**2).mean()
         < 0.045
