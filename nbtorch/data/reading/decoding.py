@@ -11,8 +11,7 @@ from nbtorch.errors import DataError
 
 SAMPLE_BYTES = 2**20
 MAX_LINES_IN_A_CELL = 20
-# An undecodable byte stays visible, so it can spoil a cell but never change a number.
-ON_BAD_BYTE = "backslashreplace"
+ON_BAD_BYTE = "nbtorch.keep_visible"
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,6 +21,16 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NON_LATIN_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "big5"]
+
+
+def _keep_visible(error: UnicodeError) -> tuple[str, int]:
+    """Let an undecodable byte spoil a cell, never vanish from a number. In UTF-8 it is a Western letter."""
+    if isinstance(error, UnicodeDecodeError) and error.encoding == "utf-8":
+        return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
+    return codecs.backslashreplace_errors(error)
+
+
+codecs.register_error(ON_BAD_BYTE, _keep_visible)
 
 
 def find_encoding(sample: bytes, given: str | None, file: str) -> tuple[str, bool]:

@@ -144,6 +144,12 @@ def test_a_guessed_code_page_is_shown(load, write, name, encoding):
     assert "data.encoding" in table.told
 
 
+def test_a_stray_byte_neither_splits_a_tag_nor_vanishes_from_a_number(read):
+    text = "time,tag,value\n" + "".join(f"2024-03-15 10:0{row},Température °C,{row}1.5\n" for row in range(3))
+    frame = read(text.encode().replace("é".encode(), b"\xe9", 1).replace(b"21.5", b"2\xff.5")).frame
+    assert frame.fillna(-1).to_dict("list") == {"Température °C": [1.5, 11.5, -1]}
+
+
 def test_a_code_page_can_be_named(load, write):
     table = load(write(TIMED.replace(",a", ",Průtok"), encoding="cp1250"), encoding="cp1250")
     assert list(table.frame) == ["Průtok", "b"] and not table.told
