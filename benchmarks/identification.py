@@ -2,7 +2,7 @@
 
     python -m benchmarks.identification [rosenbrock] [fit] [identify]
 
-Every figure for a series is measured on its last rows, which no fit or choice has seen, over the seeds 0 to 4.
+Every figure for a series is measured on its last rows, which no fit has seen, over the seeds 0 to 4.
 """
 
 import sys
@@ -87,9 +87,7 @@ def fit() -> None:
         (SparseARMA, ARMAX(output_lags=[3, 4], error_lags=2, validation_share=0.25), Training()),
         (Priestley, NARMAX(MLP(), output_lags=[], error_lags=2, validation_share=0.25), Training()),
     ]
-    print(
-        "| Series | Model | Deviation (range) | Correlation with the noise | CPU seconds |\n|---|---|---|---|---|"
-    )
+    print("| Series | Model | Deviation (range) | Correlation | CPU seconds |\n|---|---|---|---|---|")
     for example, model, training in cases:
         started = time.process_time()
         scores = [held_out(fitted(model, series, training), series) for series in map(example, SEEDS)]
@@ -100,17 +98,17 @@ def fit() -> None:
 
 
 def identify() -> None:
-    """`identify_model` at its defaults, and with the article's own network and orders on Priestley's series."""
-    article = {"structures": "narmax", "approximator": PRBFN(5), "sizes": None, "max_lag": 5}
+    """`identify_model` at its defaults, and on Priestley's series with a radial network of five units."""
+    radial = {"structures": "narmax", "approximator": PRBFN(5), "sizes": None, "max_lag": 5}
     cases = [
         (Chen, "defaults", {}),
         (Bilinear, "defaults", {}),
         (SparseARMA, "defaults", {}),
         (Priestley, "defaults", {}),
-        (Priestley, "as in the article", article | {"training": Training(optimizer="lmqn1")}),
+        (Priestley, "five radial units", radial | {"training": Training(optimizer="lmqn1")}),
         (SensitivityExample, "`max_lag=0`", {"max_lag": 0}),
     ]
-    print("| Series | Settings | True lags | Deviation (range) | Correlation with the noise | CPU seconds |")
+    print("| Series | Settings | True lags | Deviation (range) | Correlation | CPU seconds |")
     print("|---|---|---|---|---|---|")
     for example, label, settings in cases:
         started, scores, exact = time.process_time(), [], 0

@@ -80,7 +80,8 @@ def stepwise(columns: Tensor, targets: Tensor) -> list[int]:
             (rows * float(added.values) + price * (len(kept) + 1), [*kept, int(added.indices)]),
         ]
 
-    score, chosen = math.inf, []
+    score = math.inf
+    chosen: list[int] = []
     while len(chosen) < _MOST_CHOSEN:
         bases = [chosen, *([column for column in chosen if column != dropped] for dropped in chosen)]
         best_score, best = min(move for kept in bases for move in moves(kept))
