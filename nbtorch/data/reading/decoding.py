@@ -23,7 +23,7 @@ _BYTE_ORDER_MARKS = {
 _NON_LATIN_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "big5"]
 
 
-def _keep_visible(error: UnicodeError) -> tuple[str, int]:
+def _keep_visible(error: UnicodeError) -> tuple[str | bytes, int]:
     """Let an undecodable byte spoil a cell, never vanish from a number. In UTF-8 it is a Western letter."""
     if isinstance(error, UnicodeDecodeError) and error.encoding == "utf-8":
         return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
