@@ -13,21 +13,25 @@ def runs_compiled(tensor: Tensor) -> bool:
     return tensor.is_cpu and not (torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
-def kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a loop over arrays with numba, which is slow to import, when it is first called."""
+class kernel:
+    """Compiles a loop over arrays with numba, which is slow to import, when it is first called."""
 
-    @functools.cache
-    def compiled() -> Any:
+    def __init__(self, loop: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, loop)
+        self._loop = loop
+
+    def __call__(self, *arrays: Any) -> Any:
+        return self._compiled(*arrays)
+
+    def __reduce__(self) -> str:
+        return self._loop.__qualname__  # Copied and pickled by name, like a function.
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
         import numba
 
         options = {"nogil": True, "error_model": "numpy"}
         try:
-            return numba.njit(loop, cache=True, **options)
+            return numba.njit(self._loop, cache=True, **options)
         except RuntimeError:  # There is nowhere to write the cache.
-            return numba.njit(loop, **options)
-
-    @functools.wraps(loop)
-    def call(*arrays: Any) -> Any:
-        return compiled()(*arrays)
-
-    return call
+            return numba.njit(self._loop, **options)

@@ -1,17 +1,19 @@
 """A bank of control charts under one limit: fast ones for large faults, slow ones for small."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from nbtorch.detection.charts import Chart, Charts, Ewma, Shewhart, reading_of
+from nbtorch.detection.charts import Chart, Charts, Ewma, Shewhart, highest, reading_of
 from nbtorch.detection.design import ANCHOR, Design
-from nbtorch.detection.recursion import count_repeats
+from nbtorch.detection.recursion import advance_bank, count_repeats
 from nbtorch.detection.statistic import Reading
 from nbtorch.errors import ConfigError
+from nbtorch.kernels import runs_compiled
 from nbtorch.models.base import Explanation
 from nbtorch.parts import State, resolve
 
@@ -66,6 +68,7 @@ class Bank(Charts):
         )
 
     def fit(self, healthy: list[Explanation]) -> None:
+        vars(self).pop("_arrays", None)
         super().fit(healthy)
         observed = torch.cat([explanation.observed for explanation in healthy])
         longest = count_repeats(observed, _no_readings(observed))[0].amax(0)
@@ -76,14 +79,27 @@ class Bank(Charts):
         return super().initial_state() | {"repeats": _no_readings(self.repeat_weights_)}
 
     def forward(self, explanation: Explanation, state: State) -> tuple[Reading, State]:
-        levels, limit, following = self.levels(explanation, state)
-        repeats, following["repeats"] = count_repeats(explanation.observed, state["repeats"])
-        stuck = repeats * self.repeat_weights_
-        levels = torch.where(levels < 0, levels, torch.maximum(levels, stuck))
+        if runs_compiled(explanation.residual):
+            limit, explained = self.limit_in(state), (explanation.residual, explanation.observed)
+            value, levels, stuck, charts, repeats = advance_bank(
+                self._arrays, explained, (state["charts"], state["repeats"]), limit.item()
+            )
+            following = {"charts": charts, "repeats": repeats}
+        else:
+            levels, limit, following = self.levels(explanation, state)
+            counts, following["repeats"] = count_repeats(explanation.observed, state["repeats"])
+            stuck = counts * self.repeat_weights_
+            levels = torch.where(levels < 0, levels, torch.maximum(levels, stuck))
+            value = highest(levels)
         suspicion = explanation.extras.get("suspicion")
-        return reading_of(
-            levels, limit, suspicion and partial(_stuck_first, suspicion, stuck, limit)
-        ), following
+        suspicion = suspicion and partial(_stuck_first, suspicion, stuck, limit)
+        return reading_of(value, levels, limit, suspicion), following
+
+    @cached_property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return tuple(
+            t.numpy() for t in (self.standard_, self.by_chart_, self.by_residual_, self.repeat_weights_)
+        )
 
 
 def _stuck_first(suspicion: Any, stuck: Tensor, limit: Tensor, rows: Tensor | slice) -> Tensor:

@@ -30,8 +30,8 @@ class CrossValidated(Limit):
     """A limit that respects autocorrelation and the error of estimation.
 
     The reference is the score of every training row under a model that never saw it (for a model that does
-    not cross-validate, of the last 40 % of the record). The limit is an upper confidence bound of its quantile.
-    Then the calibration is repeated without each fifth of the reference, to count false alarms on that fifth.
+    not cross-validate, of the last 40 % of the record). The limit is an upper confidence bound of its
+    quantile. The calibration is then repeated without each fifth of the reference, to count alarms there.
     """
 
     kind = "cross_validated"
@@ -108,9 +108,9 @@ class CrossValidated(Limit):
             )
         elif low > 2 * rate:
             doubt = (
-                f"The record drifts too much to promise a false alarm rate of {_percent(rate)}: held-out parts "
-                f"of it reached {_percent(reached)}. Train on a record that covers every normal condition more "
-                "than once, name the conditions in inputs, or leave out what was not normal."
+                f"The record drifts too much to promise a false alarm rate of {_percent(rate)}: held-out "
+                f"parts of it reached {_percent(reached)}. Train on a record that covers every normal "
+                "condition more than once, name the conditions in inputs, or leave out what was not normal."
             )
         if doubt:
             warn(doubt)
@@ -145,7 +145,9 @@ def rate_interval(exceeds: np.ndarray) -> tuple[float, float]:
     if means.var() > 0:
         rows = min(rows, rate * (1 - rate) * (len(means) - 1) / means.var())
     middle, half = rate + z**2 / (2 * rows), z * math.sqrt(rate * (1 - rate) / rows + z**2 / (4 * rows**2))
-    return max((middle - half) / (1 + z**2 / rows), 0.0), min((middle + half) / (1 + z**2 / rows), 1.0)
+    return max(float(middle - half) / (1 + z**2 / rows), 0.0), min(
+        float(middle + half) / (1 + z**2 / rows), 1.0
+    )
 
 
 def _check_spans(reference: dict[str, Tensor]) -> list[tuple[int, int]]:

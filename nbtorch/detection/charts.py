@@ -86,14 +86,18 @@ class Charts(Statistic):
 
     def forward(self, explanation: Explanation, state: State) -> tuple[Reading, State]:
         levels, limit, following = self.levels(explanation, state)
-        return reading_of(levels, limit, explanation.extras.get("suspicion")), following
+        return reading_of(highest(levels), levels, limit, explanation.extras.get("suspicion")), following
 
     def levels(self, explanation: Explanation, state: State) -> tuple[Tensor, Tensor, State]:
         """Each sensor's highest level [T, m], the limit, and the next state."""
-        limit = state["limit"] if "limit" in state else self.standard_.new_tensor(math.inf)
+        limit = self.limit_in(state)
         terms = Coefficients(self.standard_, self.by_chart_, self.by_residual_)
         levels, memory = advance(explanation.residual, state["charts"], limit, terms)
         return levels, limit, {"charts": memory}
+
+    def limit_in(self, state: State) -> Tensor:
+        """The limit; infinite until one is set, so that nothing cuts back the values that it is set on."""
+        return state["limit"] if "limit" in state else self.standard_.new_tensor(math.inf)
 
     def parametric_limit(self, rate: float) -> float:
         """Šidák's bound: as if every chart on every residual were a separate normal test."""
@@ -106,17 +110,22 @@ class Charts(Statistic):
         return math.exp(min(design.rate * self.recovery, math.log(_HIGHEST_CEILING)))
 
 
-def reading_of(levels: Tensor, limit: Tensor, suspicion: Any) -> Reading:
-    """The highest of `levels` [T, m], shared out among the sensors.
+def highest(levels: Tensor) -> Tensor:
+    """[T] of `levels` [T, m], and NaN where no sensor was scored."""
+    value = levels.amax(1)
+    return value.masked_fill(value < 0, torch.nan)
+
+
+def reading_of(value: Tensor, levels: Tensor, limit: Tensor, suspicion: Any) -> Reading:
+    """A value, shared out among the sensors.
 
     Args:
-        levels: Negative for a sensor that was not scored.
+        value: [T] the highest of the levels.
+        levels: [T, m], negative for a sensor that was not scored.
         limit: Rows above it are worth a closer look.
         suspicion: From the chosen rows to [rows, m] the log-likelihood that each sensor alone is at fault.
             A faulty sensor upsets the residuals of all that are predicted from it, so levels can mislead.
     """
-    value = levels.amax(1)
-    value = value.masked_fill(value < 0, torch.nan)
     return Reading(value, partial(_contributions, levels, value, limit, suspicion))
 
 
@@ -135,7 +144,8 @@ class Chart(Charts):
     """Base of the single charts, which `watch` the `mean`, the `variance` or the `swing` of the residuals.
 
     The variance is charted by the residual's distance from its recent mean, which is nearly as sharp as
-    the square and minds a spike far less. The swing is the size of the smoothed residual: it shows slow random variation.
+    the square and minds a spike far less. The swing is the size of the smoothed residual: it shows slow
+    random variation.
     """
 
     def __init__(self, watch: str, recovery: int | None) -> None:

@@ -28,7 +28,7 @@ _DRIFT_BLOCKS, _DRIFT_ALLOWANCE = 4, 2.0
 
 @dataclass(frozen=True)
 class Design:
-    """One recursion: an EWMA of `rate`, or with a `slack` one `side` of a CUSUM that forgets at about `rate`."""
+    """One recursion: an EWMA of `rate`, or with a `slack` one `side` of a CUSUM with about that memory."""
 
     signal: str
     rate: float
@@ -54,7 +54,7 @@ class Design:
         return long_run * math.exp(-0.583 * self.slack) / (math.sqrt(2) * self.slack)
 
     def rare_level(self, z: float, spread: Tensor, centre: Tensor) -> Tensor:
-        """The value as rare as `z` normal deviations, for a chart of this `spread` on a signal of this mean."""
+        """The value as rare as `z` normal deviations, given the chart's `spread` and the signal's mean."""
         if self.slack is not None:  # Siegmund: P(S > h) = exp(-2 k (h + 0.583)).
             rarity = max(-math.log(math.erfc(z / math.sqrt(2)) / 2) - 1.166 * self.slack, 1.0)
             return spread * rarity * math.exp(0.583 * self.slack) / math.sqrt(2)

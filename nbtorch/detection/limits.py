@@ -39,7 +39,7 @@ class Limit(Part):
 
     reference_: dict[str, Tensor]
     abnormal_: Sequence[Sequence[Any]] = ()
-    """`[first_row, last_row, sensor]` for each part of the record that does not look normal, the worst first."""
+    """`[first_row, last_row, sensor]` for each part of the record that looks abnormal, the worst first."""
 
     def fit(self, observer: Observer, healthy: Healthy, training: Training) -> None:
         """Fit `observer`, and gather the reference."""

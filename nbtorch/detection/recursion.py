@@ -3,7 +3,7 @@
     s = max(keep * s + gain * signal - shift, floor)        level = max(s, mirror * s)
 
 With u a light smoothing of z, the signal is z (mean), |z - u| (variance) or |u| (swing). Once its level is
-read, s is cut back to a ceiling a little above the limit, so that it falls below soon after a fault has ended.
+read, s is cut back to a ceiling a little above the limit, so that it falls back soon after a fault.
 A missing residual leaves its charts as they are.
 """
 
@@ -88,6 +88,43 @@ def signal_of(z: Tensor, name: str) -> Tensor:
 def path(signal: Tensor, keep: float, gain: float, shift: float, floor: float, stride: int) -> Tensor:
     """Every `stride`-th value of one chart on `signal` [N, C], without a ceiling."""
     return torch.from_numpy(_path(signal.contiguous().numpy(), keep, gain, shift, floor, stride))
+
+
+def advance_bank(
+    learned: tuple[np.ndarray, ...],
+    explained: tuple[Tensor, Tensor],
+    memory: tuple[Tensor, Tensor],
+    limit: float,
+) -> list[Tensor]:
+    """`advance` and `count_repeats` in few calls, on the CPU.
+
+    Args:
+        learned: The `Coefficients`, and the level that each repeat adds [m].
+        explained: The residuals and the observed values.
+        memory: Of the charts and of the repeats.
+        limit: The bank's limit.
+
+    Returns:
+        The highest level [T], each sensor's [T, m], its level for repeats [T, m], and both memories.
+    """
+    residual, observed = (np.ascontiguousarray(tensor.numpy(force=True)) for tensor in explained)
+    levels, charts = _advance(residual, memory[0].numpy(), *learned[:3], limit)
+    stuck, repeats = _count_repeats(observed, memory[1].numpy())
+    return list(map(torch.from_numpy, (_join(levels, stuck, learned[3]), levels, stuck, charts, repeats)))
+
+
+@kernel
+def _join(levels: np.ndarray, stuck: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    highest = np.empty(len(levels))
+    for t in range(len(levels)):
+        level = -1.0
+        for j in range(len(weights)):
+            stuck[t, j] *= weights[j]
+            if levels[t, j] >= 0:
+                levels[t, j] = max(levels[t, j], stuck[t, j])
+                level = max(level, levels[t, j])
+        highest[t] = level if level >= 0 else np.nan
+    return highest
 
 
 @kernel

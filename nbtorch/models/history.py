@@ -8,7 +8,8 @@ A missing reading is estimated from the other columns, and the likely error of t
 its *doubt*, so that whatever leans on it can be trusted less.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -78,14 +79,17 @@ class History(Module):
 
     def forward(self, rows: Tensor, memory: Tensor) -> tuple[Features, Tensor]:
         if runs_compiled(rows):
-            learned = self.rates_.numpy(), self.fill_.numpy(), self.traits_.numpy()
-            *features, after = _run(rows.contiguous().numpy(), memory.numpy(), *learned)
+            *features, after = self.compiled()(rows.contiguous().numpy(), memory.numpy())
             return Features(*map(torch.from_numpy, features)), torch.from_numpy(after)
         steps = []
         for row in rows.unbind():
             step, memory = self._step(row, memory)
             steps.append(step)
         return Features(*map(torch.stack, zip(*steps, strict=True))), memory
+
+    def compiled(self) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, ...]]:
+        """`forward` on arrays: from rows and memory to values, doubt, age and the next memory."""
+        return partial(_run, self.rates_.numpy(), self.fill_.numpy(), self.traits_.numpy())
 
     def _step(self, row: Tensor, memory: Tensor) -> tuple[Features, Tensor]:
         spread, persistence, staleness, reach, bound = self.traits_.unbind()
@@ -119,7 +123,7 @@ class History(Module):
 
 @kernel
 def _run(
-    rows: np.ndarray, before: np.ndarray, rates: np.ndarray, fill: np.ndarray, traits: np.ndarray
+    rates: np.ndarray, fill: np.ndarray, traits: np.ndarray, rows: np.ndarray, before: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """`History._step` over many rows."""
     count, width = rows.shape

@@ -16,9 +16,10 @@ See docs/methods/default-monitor.md.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -26,7 +27,7 @@ from nbtorch.data.autocorrelation import effective_size
 from nbtorch.data.healthy import Healthy
 from nbtorch.data.scaling import Scaler
 from nbtorch.errors import ConfigError, DataError, check_choice, check_count
-from nbtorch.kernels import runs_compiled
+from nbtorch.kernels import kernel, runs_compiled
 from nbtorch.models.base import Explanation, NormalModel
 from nbtorch.models.correction import corrections
 from nbtorch.models.familiarity import Familiarity
@@ -98,6 +99,7 @@ class TwoViews(NormalModel):
         self.wandering, self.neural, self.extrapolation = wandering, neural, extrapolation
 
     def learn(self, healthy: Healthy, training: Training) -> list[Explanation]:
+        vars(self).pop("_arrays", None)
         first_rows, runs = zip(*stretches(healthy), strict=True)
         sensors = len(healthy.sensors)
         record = self._record(list(runs))
@@ -153,16 +155,45 @@ class TwoViews(NormalModel):
         return {"history": self.history_.initial_memory()}
 
     def explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
+        if runs_compiled(rows):
+            return self._explain_arrays(rows, state["history"])
         features, memory = self.history_(self.scaler_(rows), state["history"])
         errors = torch.addmm(self.intercept_, features.values, self.weights_)
-        for correction in self.corrections_:
-            column = correction.sensor_ - len(self.units_)
-            errors[:, column] = correction(features.values, errors[:, column])
+        self._apply_corrections(features.values, errors)
         extras = {"suspicion": partial(self._suspicion, features.values)}
         return self._explanation(rows, errors, self._damped(errors, features), extras), {"history": memory}
 
     def summary(self) -> dict[str, Any]:
         return dict(self.choices_)
+
+    @cached_property
+    def _arrays(self) -> tuple[Any, ...]:
+        scaling = self.scaler_.offset_, self.scaler_.scale_, self.weights_, self.intercept_
+        finishing = self.cold_damping_, self.doubt_weights_, self.usual_doubt_, self.units_
+        finish = partial(_finish, *(tensor.numpy() for tensor in finishing))
+        is_plain = not self.corrections_ and self.familiarity_ is None
+        return *(tensor.numpy() for tensor in scaling), self.history_.compiled(), finish, is_plain
+
+    def _explain_arrays(self, rows: Tensor, memory: Tensor) -> tuple[Explanation, State]:
+        """`explain` in few calls, as their overhead is most of what a single row costs."""
+        offset, scale, weights, intercept, history, finish, is_plain = self._arrays
+        readings = np.ascontiguousarray(rows.numpy())
+        values, doubt, age, after = history((readings - offset) / scale, memory.numpy())
+        errors, features, familiar = values @ weights, torch.from_numpy(values), np.ones(len(values))
+        errors += intercept
+        if not is_plain:
+            with torch.no_grad():
+                self._apply_corrections(features, torch.from_numpy(errors))
+            if self.familiarity_ is not None:
+                familiar = self.familiarity_(features).numpy().ravel()
+        found = map(torch.from_numpy, finish(readings, errors, doubt, age, familiar))
+        extras = {"suspicion": partial(self._suspicion, features)}
+        return Explanation(*found, extras=extras), {"history": torch.from_numpy(after)}  # type: ignore[misc]
+
+    def _apply_corrections(self, features: Tensor, errors: Tensor) -> None:
+        for correction in self.corrections_:
+            column = correction.sensor_ - len(self.units_)
+            errors[:, column] = correction(features, errors[:, column])
 
     def _explanation(self, rows: Tensor, errors: Tensor, residual: Tensor, extras: Any = None) -> Explanation:
         sensors = len(self.units_)
@@ -263,7 +294,7 @@ class TwoViews(NormalModel):
         return errors
 
     def _learn_damping(self, weights: Tensor, errors: Tensor, cold: list[Tensor], doubt: Tensor) -> None:
-        # A slow chart averages noise away but not a lasting error, which so counts for more than its variance.
+        # A slow chart averages noise away but not a lasting error, which so outweighs its variance.
         span = min(_SLOW_CHART_ROWS, len(errors))
         means = errors[:, : weights.shape[1]].unfold(0, span, span).mean(-1)
         lasting = (2 / means.square().mean(0)).clamp(2, _SLOW_CHART_ROWS)
@@ -277,6 +308,41 @@ class TwoViews(NormalModel):
         self.doubt_weights_ = torch.cat([by_block.square().sum(0), lasting * by_block.sum(0).square()])
         # Gaps as common as those of training are in the residuals' scale already.
         self.usual_doubt_ = (doubt @ self.doubt_weights_).quantile(0.75, dim=0)
+
+
+@kernel
+def _finish(
+    cold_damping: np.ndarray,
+    doubt_weights: np.ndarray,
+    usual_doubt: np.ndarray,
+    units: np.ndarray,
+    readings: np.ndarray,
+    errors: np.ndarray,
+    doubt: np.ndarray,
+    age: np.ndarray,
+    familiar: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`_damped` and `_explanation` in one loop: the observed and expected values, and the residuals."""
+    count, sensors, width = len(errors), len(units), len(usual_doubt)
+    observed, expected = readings[:, :sensors].copy(), np.empty((count, sensors))
+    residual, damping = np.empty((count, width // sensors, sensors)), np.empty(width)
+    for t in range(count):
+        cold = cold_damping[min(age[t], _COLD_ROWS)]
+        for c in range(width):
+            damping[c] = cold[c]
+        if doubt[t].any():
+            excess = -usual_doubt
+            for k in np.flatnonzero(doubt[t]):
+                for c in range(width):
+                    excess[c] += doubt[t, k] * doubt_weights[k, c]
+            damping = 1 / np.sqrt(1 / cold**2 + np.maximum(excess, 0.0))
+        for j in range(sensors):
+            expected[t, j] = observed[t, j] - errors[t, j - sensors] * units[j]
+        for view in range(width // sensors):
+            for j in range(sensors):
+                damped = errors[t, view * sensors + j] * damping[view * sensors + j] * familiar[t]
+                residual[t, view, j] = np.nan if np.isnan(observed[t, j]) else damped
+    return observed, expected, residual
 
 
 def _with_free_levels(moments: Moments, wanders: Tensor) -> Moments:

@@ -42,7 +42,7 @@ class Moments:
 
 @dataclass(frozen=True)
 class View:
-    """The `weights` [K + 1, D, m] for each fold and for all rows, and each sensor's `blocks` and `penalty`."""
+    """The `weights` [K + 1, D, m] for each fold and all rows, and each sensor's `blocks` and `penalty`."""
 
     weights: Tensor
     blocks: Tensor

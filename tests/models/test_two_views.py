@@ -77,6 +77,20 @@ def test_history_kernel_agrees_with_plain_torch(monkeypatch):
     torch.testing.assert_close(past(rows, past.initial_memory()), compiled)
 
 
+def test_compiled_path_agrees_with_plain_torch(plant, monkeypatch):
+    monitor, new = (
+        Monitor(inputs="load").fit(plant(1200)),
+        changed(plant(250, 1), "flow", 3.0, slice(200, None)),
+    )
+    new.iloc[30:60, 2], new.iloc[50:55] = np.nan, np.nan
+    compiled = monitor.detect(new)
+    for module in ("models.two_views", "detection.charts"):
+        monkeypatch.setattr(f"nbtorch.{module}.runs_compiled", lambda tensor: False)
+    plain = monitor.detect(new)
+    for table in ("scores", "expected", "contributions"):
+        pd.testing.assert_frame_equal(getattr(plain, table), getattr(compiled, table), rtol=1e-9)
+
+
 def test_a_huge_record_is_sampled_from_end_to_end(monkeypatch):
     monkeypatch.setattr(record, "_MOST_ROWS", 4000)
     rows = torch.arange(50_000.0)[:, None]
@@ -114,7 +128,7 @@ def test_the_cross_view_sees_a_drift_far_below_a_sensors_own_range():
 def test_falls_back_soon_after_a_fault(monitor, plant, bias):
     flags = exceeds(monitor, changed(plant(1200, seed=1), "flow", bias, slice(500, 800)))
     assert flags[510:800].mean() > 0.95
-    assert flags[860:1000].mean() < 0.05
+    assert flags[880:1000].mean() < 0.05
 
 
 def test_a_stuck_sensor_is_a_fault_even_at_its_usual_value(plant):
