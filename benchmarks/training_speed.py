@@ -1,13 +1,9 @@
 """How fast the autoencoders train, beside a bare torch loop and PyOD, in processor time.
 
-    python -m benchmarks.training_speed [networks] [blocks]
-
-Each function returns rows of `(work, ours, other, ratio, target)`. Our time is that of the whole
-`Monitor.fit`, with its scaling, validation, statistics and limits. The others get the rows that it trains on.
+Our time is that of the whole `Monitor.fit`, with its scaling, validation, statistics and limits.
+The others get the rows that it trains on.
 """
 
-import sys
-import time
 from collections.abc import Callable
 from functools import partial
 
@@ -16,11 +12,9 @@ import pandas as pd
 import torch
 from torch import nn
 
+from benchmarks.timing import Row, median_seconds
 from nbtorch import VAE, Autoencoder, DistributedVAE, Monitor, Training
 from nbtorch.models.base import NormalModel
-
-Row = tuple[str, str, str, str, str]
-HEADER = ("Work", "nbtorch", "Beside it", "Ratio", "Target")
 
 ROWS, SENSORS, HIDDEN, LATENT = 24_000, 52, 48, 28
 EPOCHS, BATCH = 50, 1024
@@ -34,12 +28,12 @@ def plant() -> pd.DataFrame:
     return pd.DataFrame(values + random.normal(size=values.shape)).add_prefix("sensor_")
 
 
-def fit_ours(model: NormalModel, frame: pd.DataFrame, epochs: int) -> None:
-    training = Training(max_epochs=epochs, patience=epochs, batch_size=BATCH)
+def fit_ours(model: NormalModel, frame: pd.DataFrame) -> None:
+    training = Training(max_epochs=EPOCHS, patience=EPOCHS, batch_size=BATCH)
     Monitor(model, limit="training_percentile", training=training).fit(frame)
 
 
-def fit_bare(variational: bool, frame: pd.DataFrame, epochs: int) -> None:
+def fit_bare(variational: bool, frame: pd.DataFrame) -> None:
     """The least that trains the same network: slices of one tensor, and fused Adam."""
     rows = torch.tensor(frame.to_numpy()[:TRAINED_ROWS], dtype=torch.float32)
     rows = (rows - rows.mean(0)) / rows.std(0)
@@ -48,7 +42,7 @@ def fit_bare(variational: bool, frame: pd.DataFrame, epochs: int) -> None:
     )
     decoder = nn.Sequential(nn.Linear(LATENT, HIDDEN), nn.ELU(), nn.Linear(HIDDEN, SENSORS))
     optimizer = torch.optim.Adam([*encoder.parameters(), *decoder.parameters()], fused=True)
-    for _ in range(epochs):
+    for _ in range(EPOCHS):
         for batch in rows[torch.randperm(len(rows))].split(BATCH):
             code, penalty = encoder(batch), 0.0
             if variational:
@@ -61,10 +55,10 @@ def fit_bare(variational: bool, frame: pd.DataFrame, epochs: int) -> None:
             optimizer.step()
 
 
-def fit_pyod(variational: bool, frame: pd.DataFrame, epochs: int) -> None:
+def fit_pyod(variational: bool, frame: pd.DataFrame) -> None:
     from pyod.models import auto_encoder, vae
 
-    shared = {"epoch_num": epochs, "batch_size": BATCH, "hidden_activation_name": "elu", "verbose": 0}
+    shared = {"epoch_num": EPOCHS, "batch_size": BATCH, "hidden_activation_name": "elu", "verbose": 0}
     shared |= {"batch_norm": False, "dropout_rate": 0.0, "device": "cpu"}
     if variational:
         peer = vae.VAE(
@@ -75,17 +69,9 @@ def fit_pyod(variational: bool, frame: pd.DataFrame, epochs: int) -> None:
     peer.fit(frame.to_numpy()[:TRAINED_ROWS])
 
 
-def seconds(fits: list[Callable[[pd.DataFrame, int], None]], repeats: int) -> list[float]:
-    """The median time of each fit. They take turns, after an epoch each that pays for the imports."""
+def seconds(fits: list[Callable[[pd.DataFrame], None]], repeats: int) -> list[float]:
     frame = plant()
-
-    def timed(fit: Callable[[pd.DataFrame, int], None], epochs: int) -> float:
-        began = time.process_time()
-        fit(frame, epochs)
-        return time.process_time() - began
-
-    turns = [[timed(fit, epochs) for fit in fits] for epochs in [1] + [EPOCHS] * repeats]
-    return np.median(turns[1:], axis=0).tolist()
+    return median_seconds([partial(fit, frame) for fit in fits], repeats)
 
 
 def networks(repeats: int = 3) -> list[Row]:
@@ -127,9 +113,3 @@ def blocks(repeats: int = 3) -> list[Row]:
             "at most 2",
         )
     ]
-
-
-if __name__ == "__main__":
-    chosen = [work for work in (networks, blocks) if work.__name__ in sys.argv[1:] or not sys.argv[1:]]
-    for row in [HEADER, ("---",) * len(HEADER), *(row for work in chosen for row in work())]:
-        print("|", " | ".join(row), "|")

@@ -57,7 +57,11 @@ def evaluate(
     if isinstance(data, Mapping) == (labels is not None) or (isinstance(data, Mapping) and not data):
         raise ConfigError("evaluate takes data and their labels, or a mapping of names to (data, labels).")
     tests = data if isinstance(data, Mapping) else {"": (data, labels)}
-    measured = [each for name, test in tests.items() for each in _faults(monitor, str(name), *test, healthy)]
+    measured = [
+        each
+        for name, (rows, truth) in tests.items()
+        for each in _faults(monitor, str(name), rows, truth, healthy)
+    ]
     faults = dict(measured)
     groups = ({MEAN: list(faults)} if len(faults) > 1 else {}) | dict(averages or {})
     if len(faults) < len(measured) or groups.keys() & faults.keys():
@@ -94,7 +98,7 @@ def _faults(
     period = Clock.of(frame.index).period or np.nan
     for code, name in enumerate(names or [""], start=1):
         faulty = torch.from_numpy(np.select([codes == code, codes == HEALTHY], [1, 0], -1))[kept]
-        rows = {chart: _measure(*columns, faulty, starts, period) for chart, columns in charts.items()}
+        rows = {chart: _measure(columns, faulty, starts, period) for chart, columns in charts.items()}
         if len(names) > 1:
             title = f"{test}_fault_{name}" if test else f"fault_{name}"
         else:
@@ -115,9 +119,9 @@ def _charts(monitor: Monitor, scores: pd.DataFrame, starts: np.ndarray) -> dict[
     return charts
 
 
-def _measure(
-    value: Tensor, exceeds: Tensor, alarm: Tensor, faulty: Tensor, starts: Tensor, period: float
-) -> dict[str, float]:
+def _measure(columns: list[Tensor], faulty: Tensor, starts: Tensor, period: float) -> dict[str, float]:
+    value, exceeds, alarm = columns
+
     def measured(metric: Metric, verdicts: Tensor, *more: Tensor) -> float:
         metric.update(verdicts, faulty, *more)
         return float(metric.compute())

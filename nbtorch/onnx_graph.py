@@ -14,12 +14,13 @@ from typing import Any
 import onnx
 import torch
 from onnx import helper
-from onnxscript import DOUBLE, optimizer, script
-from onnxscript import opset18 as op
+from onnxscript import DOUBLE, opset18, optimizer, script
 from onnxscript.ir.passes.common import ClearMetadataAndDocStringPass
 from torch import Tensor, nn
 
 from nbtorch.errors import ConfigError
+
+op: Any = opset18  # Its annotations do not know that it takes Python numbers and lists.
 
 _OPSET = 18
 _IR_VERSION = 8  # The oldest that has this opset, so that older runtimes open the file.

@@ -11,7 +11,7 @@ principal axes, and its layers, which start silent, learn only what a plane cann
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from typing import Any, ClassVar, get_args
 
@@ -40,7 +40,10 @@ class Bottleneck(NormalModel):
         latent_sizes_: The number of latent units of each block of sensors. Most models have one block.
     """
 
-    default_statistics = ("t2", {"kind": "q", "weighted": True})
+    default_statistics: ClassVar[tuple[str | Mapping[str, Any], ...]] = (
+        "t2",
+        {"kind": "q", "weighted": True},
+    )
     outputs_per_unit: ClassVar[int] = 1
     """How many numbers the encoder gives for each latent unit."""
 
