@@ -72,7 +72,10 @@ def recurrence() -> pd.DataFrame:
 
 
 def silverbox() -> pd.DataFrame:
-    """Fit and free run of a NARX with 3 lags and 16 tanh units, here and in SysIdentPy."""
+    """Fit and free run of a NARX with 3 lags and 16 tanh units, here and in SysIdentPy.
+
+    Ours reads the input at lags 0 to 2; SysIdentPy's lags begin at 1. Both are trained one step ahead.
+    """
     from sysidentpy.basis_function import Polynomial
     from sysidentpy.neural_network import NARXNN
 
@@ -95,7 +98,7 @@ def silverbox() -> pd.DataFrame:
         optim_params={},
         random_state=0,
     )
-    model = NARX(MLP(UNITS), output_lags=LAGS, input_lags=range(1, LAGS + 1), horizon=1)
+    model = NARX(MLP(UNITS), output_lags=LAGS, input_lags=LAGS - 1, horizon=1)
     ours = Forecaster(model, target="V2", inputs="V1", folds=1, training=Training(max_epochs=10))
 
     fit = seconds(lambda: ours.fit(training), 3)

@@ -191,7 +191,8 @@ class DynamicModel(NormalModel, Predictor):
         table = record.completed(self.recurrence, rows=int(origins.max())).table
         forecasts = []
         for block in origins.split(max(1, _BLOCK_VALUES // ((memory + horizon) * table.shape[1]))):
-            windows = table[block[:, None] + torch.arange(memory + horizon, device=run.device)]
+            rows = block[:, None] + torch.arange(memory + horizon, device=run.device)
+            windows = table.index_select(0, rows.flatten()).unflatten(0, rows.shape)
             windows[:, memory:, :m] = torch.nan
             forecasts.append(self.recurrence.settle(windows, windows[:, memory:, :m].isnan())[0])
         return self._physical(torch.cat(forecasts))

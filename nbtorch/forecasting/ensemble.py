@@ -142,7 +142,8 @@ def _look_ahead(
 ) -> tuple[np.ndarray, np.ndarray]:
     overhang = max(int(origins.max()) + steps - len(run), 0)
     padded = torch.cat([run, run.new_full((overhang, run.shape[1]), np.nan)])
-    ordered = torch.stack([model.predict(padded, origins, steps) for model in models]).sort(0).values
-    forecast = ordered[len(models) // 4 : len(models) - len(models) // 4].mean(0)
-    rows = origins[:, None] + torch.arange(steps)
-    return forecast.masked_fill(rows[..., None] >= len(run), np.nan).numpy(), padded[rows].numpy()
+    each = np.stack([model.predict(padded, origins, steps).numpy() for model in models])
+    if trimmed := len(models) // 4:
+        each = np.sort(each, 0)[trimmed:-trimmed]
+    rows = origins.numpy()[:, None] + np.arange(steps)
+    return np.where(rows[..., None] < len(run), each.mean(0), np.nan), padded.numpy().take(rows, 0)

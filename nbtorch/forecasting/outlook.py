@@ -36,21 +36,26 @@ def outlook(
     """The last run of `history` and the `steps` that follow it; None is as many as `future` covers."""
     if future is None and timeline.inputs:
         raise DataError(f"This model needs the future of {listed(timeline.inputs)}. Give it as future.")
-    past = _columns(timeline, list(timeline.runs(history))[-1][1], timeline.targets + timeline.inputs)
-    coming = past.iloc[:0] if future is None else _columns(timeline, _one_run(future), timeline.inputs)
+    past = _stamped(timeline, list(timeline.runs(history))[-1][1])
+    coming = past.iloc[:0] if future is None else _stamped(timeline, _one_run(future))
     labels = coming.index
     by_time = timeline.times(past) is not None
     if by_time and len(coming):
         coming = _after(timeline, coming, past.index[-1])
     if not len(coming) and (steps is None or timeline.inputs):
         raise DataError(f"The future table has no row after the history, which ends at {past.index[-1]}.")
-    joined = pd.concat([past, coming], ignore_index=not by_time) if len(coming) else past
-    run = timeline.align(joined.rename_axis(past.index.name), beyond=steps or 1)
+    index, m = past.index, len(timeline.targets)
+    rows = np.full((len(past) + len(coming), m + len(timeline.inputs)), np.nan)
+    rows[: len(past)] = numeric_values(past, timeline.targets + timeline.inputs)
+    if len(coming):
+        rows[len(past) :, m:] = numeric_values(coming, timeline.inputs)
+        index = index.append(coming.index).rename(index.name) if by_time else pd.RangeIndex(len(rows))
+    run = timeline.lay_out(index, rows, beyond=steps or 1)
     origin = int(run.positions[: len(past)].max()) + 1
     future_steps = (run.positions[len(past) :].round().astype(int) - origin).clip(min=0)
     end = origin + (steps or int(future_steps.max()) + 1)
     labels = labels[: end - origin] if not by_time and len(labels) >= end - origin else run.index[origin:end]
-    missing = np.isnan(run.values[origin:end, len(timeline.targets) :])
+    missing = np.isnan(run.values[origin:end, m:])
     if missing.any():
         step = int(missing.any(1).argmax())
         names = listed(np.array(timeline.inputs)[missing.any(0)])
@@ -68,24 +73,28 @@ def without_overlap(
     past, inputs = named_runs(history)[-1], _one_run(inputs)
     count = 0
     if timeline.times(past) is not None and timeline.times(inputs) is not None and len(past):
-        past, inputs = (_columns(timeline, frame, None) for frame in (past, inputs))
+        past, inputs = _stamped(timeline, past), _stamped(timeline, inputs)
         count = len(inputs) - len(_after(timeline, inputs, past.index[-1]))
         past = past[~past.index.duplicated(keep="last")].reindex(inputs.index[:count])
     elif timeline.inputs and inputs.index[: len(past)].equals(past.index):
         own, given = (numeric_values(frame.iloc[: len(past)], timeline.inputs) for frame in (past, inputs))
         count = len(past) * np.array_equal(own, given, equal_nan=True)
+    if not count:
+        return np.empty((0, len(timeline.targets))), inputs
     return numeric_values(past.iloc[:count], timeline.targets), inputs.iloc[count:]
 
 
 def start_from_rest(timeline: Timeline, inputs: pd.DataFrame, targets: np.ndarray, rows: int) -> pd.DataFrame:
     """A history of `rows` rows in which the targets and the first inputs have stood still."""
-    inputs = _columns(timeline, _one_run(inputs), timeline.inputs)
+    inputs = _stamped(timeline, _one_run(inputs))
     if not len(inputs):
         raise DataError("The table of inputs has no rows.")
     index = (
         pd.RangeIndex(-rows, 0) if timeline.times(inputs) is None else timeline.steps(inputs.index[0], -rows)
     )
-    row = np.concatenate([targets, inputs.bfill().to_numpy()[0]])
+    row = np.concatenate(
+        [targets, pd.DataFrame(numeric_values(inputs, timeline.inputs)).bfill().to_numpy()[0]]
+    )
     return pd.DataFrame(np.tile(row, (rows, 1)), index, timeline.targets + timeline.inputs)
 
 
@@ -96,11 +105,10 @@ def _one_run(future: pd.DataFrame) -> pd.DataFrame:
     return runs[0]
 
 
-def _columns(timeline: Timeline, frame: pd.DataFrame, names: list[str] | None) -> pd.DataFrame:
-    """The named columns under the model's own spelling, indexed by time stamps where the model uses them."""
+def _stamped(timeline: Timeline, frame: pd.DataFrame) -> pd.DataFrame:
+    """The table, indexed by plain time stamps where the model uses them."""
     times = timeline.times(frame)
-    frame = frame if times is None else frame.set_axis(times)
-    return frame if names is None else pd.DataFrame(numeric_values(frame, names), frame.index, names)
+    return frame if times is None else frame.set_axis(times)
 
 
 def _after(timeline: Timeline, future: pd.DataFrame, now: pd.Timestamp) -> pd.DataFrame:

@@ -72,11 +72,15 @@ class Timeline(Part):
 
     def align(self, run: pd.DataFrame, beyond: int = 0) -> Aligned:
         """One run on the clock, up to its last row and `beyond` steps further."""
-        given, m = numeric_values(run, self.targets + self.inputs), len(self.targets)
+        return self.lay_out(run.index, numeric_values(run, self.targets + self.inputs), beyond)
+
+    def lay_out(self, labels: pd.Index, given: np.ndarray, beyond: int) -> Aligned:
+        """`align` for an index and its rows [T, targets + inputs]."""
+        m = len(self.targets)
         is_read = ~np.isnan(given[:, :m]).all(1)
-        times = self.times(run)
+        times = time_index(labels) if self.period_ else None
         if times is None:
-            index, positions = _continued(run.index, beyond), np.arange(len(run), dtype=float)
+            index, positions = _continued(labels, beyond), np.arange(len(labels), dtype=float)
         else:
             grid = self._grid(times, times[is_read][-1] if is_read.any() else times[0], beyond)
             positions = np.interp(_seconds(times, grid[0]), _seconds(grid, grid[0]), np.arange(len(grid)))
@@ -151,6 +155,8 @@ def _continued(index: pd.Index, count: int) -> pd.Index:
     if index.dtype.kind not in "iufM":
         return pd.RangeIndex(len(index) + count)
     step = index[-1] - index[-2] if len(index) > 1 else 1
+    if isinstance(index, pd.RangeIndex):
+        return pd.RangeIndex(index[0], index[-1] + step * (count + 1), step, name=index.name)
     return index.append(pd.Index([index[-1] + step * k for k in range(1, count + 1)], name=index.name))
 
 
@@ -160,6 +166,8 @@ def _interpolated(positions: np.ndarray, readings: np.ndarray, count: int) -> np
     A flag, which is only ever 0 or 1, holds its value. So does the last reading, until the next is due.
     """
     known = ~np.isnan(readings)
+    if len(readings) <= count and known.all() and np.array_equal(positions, np.arange(len(readings))):
+        return np.concatenate([readings, np.full(count - len(readings), np.nan)])
     at, first = np.unique(positions[known], return_index=True)
     readings, steps = readings[known][first], np.arange(count)
     if not len(at):
