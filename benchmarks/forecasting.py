@@ -48,7 +48,14 @@ def cascaded_tanks() -> pd.DataFrame:
 
 def victoria() -> pd.DataFrame:
     """MAPE and coverage in %, over 365 forecasts of 24 hours."""
-    results = {name: experiment(name)["test"] for name in ("vic_elec", "vic_elec_feedback")}
+    results = {
+        "default": experiment("vic_elec")["test"],
+        "with error feedback": experiment("vic_elec_feedback")["test"],
+        "trained one step ahead": experiment("vic_elec", "model.horizon=1")["test"],
+        "the same with error feedback": experiment(
+            "vic_elec_feedback", "model.horizon=1", "model.error_lags=[1,48,336]"
+        )["test"],
+    }
     rows = {
         name: {
             "mape": own["forecast"]["mape"],

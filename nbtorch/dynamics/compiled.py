@@ -196,8 +196,24 @@ def _tanh_layers(
                 sums[unit] += weights[weight + unit] * value
             weight += units
         for unit in range(units):
-            hidden[unit] = 1 - 2 / (math.exp(2 * sums[unit]) + 1)  # tanh, at a third of the cost.
+            hidden[unit] = _tanh(sums[unit])
         bias += units
+
+
+@njit(inline="always", error_model="numpy")
+def _tanh(x: float) -> float:
+    """Exact to 1e-14 and, unlike the library's, open to vectorising.
+
+    `up / down` is the [7/7] Padé approximant of exp(x / 16), which five squarings turn into exp(2 x).
+    """
+    z = (-20.0 if x < -20 else 20.0 if x > 20 else x) / 16
+    square = z * z
+    even = 17297280 + square * (1995840 + square * (25200 + square * 56))
+    odd = z * (8648640 + square * (277200 + square * (1512 + square)))
+    up, down = even + odd, even - odd
+    for _ in range(5):
+        up, down = up * up, down * down
+    return (up - down) / (up + down)
 
 
 @njit(inline="always", error_model="numpy")

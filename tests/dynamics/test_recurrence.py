@@ -121,6 +121,17 @@ def test_they_agree_with_gaps_outliers_limits_and_partly_free_rows(name):
     assert_equal(-torch.einsum("btm,btmq->q", errors, derivatives) / STEPS, expected)
 
 
+def test_the_compiled_tanh_is_tanh():
+    points = torch.cat(
+        [
+            torch.linspace(-25, 25, 501),
+            torch.tensor([-1e300, 1e-9, torch.inf, torch.nan], dtype=torch.float64),
+        ]
+    )
+    values = torch.tensor([compiled._tanh(x) for x in points.tolist()], dtype=torch.float64)
+    torch.testing.assert_close(values, points.tanh(), rtol=0, atol=1e-14, equal_nan=True)
+
+
 def test_an_unstable_loop_stays_finite_and_is_not_reseeded_from_measurements():
     recurrence, table = loop_around("linear", simulates=True)
     with torch.no_grad():
