@@ -31,26 +31,27 @@ def verdicts(monitor: Monitor, event: str | list[str] | None, seed: int, days: i
     return states.value_counts(normalize=True).reindex(["normal", "unknown", "fault"], fill_value=0.0)
 
 
-def adapt_to_cold_water(model: str, seed: int) -> tuple[Monitor, Monitor]:
-    """Train on eight days; log four more, the last three of them cold; approve the cold period; refit."""
+def adapt_to_cold_water(model: str, seed: int, cold_days: int = 3) -> tuple[Monitor, Monitor]:
+    """Train on eight days; log an ordinary day and then cold ones; approve the cold period; refit."""
     normal = condenser(8, seed)
     monitor = Monitor(model, **ROLES).fit(normal)
     adaptation = Adaptation().start(monitor, normal)
-    adaptation.log(condenser(4, seed + 100, "cold_water", during=(0.25, 1.0), start="2025-06-10"))
+    days = 1 + cold_days
+    adaptation.log(condenser(days, seed + 100, "cold_water", during=(1 / days, 1.0), start="2025-06-10"))
     return monitor, adaptation.approve(adaptation.pending["rows"].idxmax()).refit()[0]
 
 
 def cold_water(seeds: range = range(3)) -> None:
     print("| Monitor | Fresh data | Before: normal / unknown / fault, % | After |\n|---|---|---|---|")
-    for model in ("normal_behaviour", "default"):
-        pairs = [adapt_to_cold_water(model, seed) for seed in seeds]
+    for model, cold_days in (("normal_behaviour", 3), ("default", 3), ("default", 8)):
+        pairs = [adapt_to_cold_water(model, seed, cold_days) for seed in seeds]
         for name, event in CASES.items():
             shares = [
                 np.mean([verdicts(pair[when], event, 200 + seed) for seed, pair in enumerate(pairs)], axis=0)
                 for when in (0, 1)
             ]
             cells = [" / ".join(f"{100 * share:.1f}" for share in row) for row in shares]
-            print(f"| {model} | {name} | {' | '.join(cells)} |")
+            print(f"| {model}, {cold_days} cold days | {name} | {' | '.join(cells)} |")
 
 
 def generations(model: str, drift: float, refits: int = 6) -> None:
