@@ -30,7 +30,7 @@ class kernel:
     def _compiled(self) -> Any:
         import numba
 
-        options = {"nogil": True, "error_model": "numpy"}
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
         try:
             return numba.njit(self._loop, cache=True, **options)
         except RuntimeError:  # There is nowhere to write the cache.

@@ -18,9 +18,8 @@ from nbtorch.errors import warn
 from nbtorch.models.base import Explanation
 from nbtorch.training.training import Training
 
-_BLOCKS, _RESAMPLES, _CONFIDENCE = 20, 60, 0.8
+_BLOCKS, _RESAMPLES, _CONFIDENCE = 20, 100, 0.9
 _FEWEST_IN_TAIL = 30
-_THEORY_WEIGHT = 100  # Theory counts for as much as this many rows above the limit.
 _CHECKS, _ENOUGH_CHECKED = 5, 15_000
 _HELD_OUT = 0.4
 _FEWEST_EXCEEDING = 10
@@ -128,10 +127,11 @@ class CrossValidated(Limit):
         limits = {name: self._limit(values, rate) for name, values in reference.items()}
         for statistic in observer.statistics_:
             if isinstance(statistic, Charts):
-                # Charts took their scales from these same rows, so a short record flatters them.
+                # Charts took their scales from these same rows, which flatters them. So theory has a say:
+                # the more scales there are to each row above the limit, the larger.
                 exceeding = rate * int(reference[statistic.name].isfinite().sum())
                 shortfall = max(statistic.parametric_limit(rate) - limits[statistic.name], 0.0)
-                limits[statistic.name] += shortfall * _THEORY_WEIGHT / (_THEORY_WEIGHT + exceeding)
+                limits[statistic.name] += shortfall * statistic.tests() / (statistic.tests() + exceeding)
         names = [statistic.name for statistic in observer.statistics_]
         if len(names) == 1:
             return limits | {"score": limits[names[0]]}

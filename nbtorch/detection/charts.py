@@ -99,10 +99,13 @@ class Charts(Statistic):
         """The limit; infinite until one is set, so that nothing cuts back the values that it is set on."""
         return state["limit"] if "limit" in state else self.standard_.new_tensor(math.inf)
 
+    def tests(self) -> float:
+        """How many one-sided comparisons with the limit each row makes."""
+        return float(((self.by_residual_[0] != 0).sum(1) * (1 - self.by_chart_[3])).sum())
+
     def parametric_limit(self, rate: float) -> float:
         """Šidák's bound: as if every chart on every residual were a separate normal test."""
-        tests = float(((self.by_residual_[0] != 0).sum(1) * (1 - self.by_chart_[3])).sum())
-        return NormalDist().inv_cdf(1 + min(math.expm1(math.log1p(-rate) / tests), -1e-15))
+        return NormalDist().inv_cdf(1 + min(math.expm1(math.log1p(-rate) / self.tests()), -1e-15))
 
     def _ceiling(self, design: Design) -> float:
         if self.recovery is None:

@@ -102,7 +102,7 @@ class TwoViews(NormalModel):
         vars(self).pop("_arrays", None)
         first_rows, runs = zip(*stretches(healthy), strict=True)
         sensors = len(healthy.sensors)
-        record = self._record(list(runs))
+        record = self._record(list(runs), bool(healthy.inputs))
         cold = record.cold_start_errors(_COLD_ROWS)
         moments = self._moments(record, cold, sensors)
 
@@ -186,9 +186,9 @@ class TwoViews(NormalModel):
                 self._apply_corrections(features, torch.from_numpy(errors))
             if self.familiarity_ is not None:
                 familiar = self.familiarity_(features).numpy().ravel()
-        found = map(torch.from_numpy, finish(readings, errors, doubt, age, familiar))
+        observed, expected, residual = map(torch.from_numpy, finish(readings, errors, doubt, age, familiar))
         extras = {"suspicion": partial(self._suspicion, features)}
-        return Explanation(*found, extras=extras), {"history": torch.from_numpy(after)}  # type: ignore[misc]
+        return Explanation(observed, expected, residual, extras=extras), {"history": torch.from_numpy(after)}
 
     def _apply_corrections(self, features: Tensor, errors: Tensor) -> None:
         for correction in self.corrections_:
@@ -218,14 +218,16 @@ class TwoViews(NormalModel):
         parts = torch.addmm(weights[0], features[chosen, : len(weights) - 1], weights[1:])
         return parts.unflatten(1, (len(self.units_), -1)).square().sum(-1) / 2
 
-    def _record(self, runs: list[Tensor]) -> Record:
+    def _record(self, runs: list[Tensor], has_inputs: bool) -> Record:
         rows = torch.cat(runs)
         count, width = int(rows.isfinite().any(1).sum()), rows.shape[1]
         if count < 4 * _FOLDS:
             raise DataError(f"Only {count} rows hold readings. Train on a longer record.")
         affordable = min(_MOST_LAGGED_COLUMNS // width, count // (5 * width), count // len(runs) // 4)
         self.scaler_ = Scaler().fit(rows)
-        history = History(max(min(self.max_lags, affordable), 1), _RATES if width <= _WIDE else _RATES[1:2])
+        # A slow past remembers a fault long after its end. That is only worth it for the lag behind inputs.
+        rates = _RATES[1:2] if width > _WIDE else _RATES if has_inputs else _RATES[:2]
+        history = History(max(min(self.max_lags, affordable), 1), rates)
         self.history_ = history.fit(self.scaler_(rows))
         return Record([self.scaler_(run) for run in runs], self.history_, _FOLDS)
 

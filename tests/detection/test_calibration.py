@@ -17,7 +17,7 @@ from nbtorch.errors import NbtorchWarning
 def test_limit_is_an_upper_bound_on_autocorrelated_scores():
     scores = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], np.random.default_rng(0).normal(size=(60, 5000)))
     rates = stats.norm.sf([CrossValidated().threshold(torch.from_numpy(row), 0.01) for row in scores])
-    assert 0.6 < np.mean(rates <= 0.01) < 0.95
+    assert 0.7 < np.mean(rates <= 0.01) < 1
     assert np.median(rates) > 0.005
 
 
