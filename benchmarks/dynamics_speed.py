@@ -1,17 +1,13 @@
-"""The speed of dynamic models, beside the plain loop and beside SysIdentPy, in processor time.
-
-python -m benchmarks.dynamics_speed [recurrence] [silverbox]
-"""
+"""The speed of dynamic models, beside the plain loop and beside SysIdentPy, in processor time."""
 
 import time
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import torch
 
-from benchmarks.tables import print_tables
+from benchmarks.timing import Row, median_seconds
 from nbtorch import MLP, PRBFN, Forecaster, Training
 from nbtorch.data.series import Silverbox
 from nbtorch.dynamics.lags import Regressors
@@ -20,19 +16,8 @@ from nbtorch.dynamics.structures import NARX
 from nbtorch.models.base import Approximator
 from nbtorch.models.linear import Linear
 
-COLUMNS = ["work", "nbtorch", "beside it", "ratio", "target"]
 SAMPLES = 3000
 LAGS, UNITS = 3, 16
-
-
-def seconds(work: Callable[[], object], repeats: int) -> float:
-    """The median time of `repeats` calls, after one that is not counted."""
-    times = []
-    for _ in range(repeats + 1):
-        began = time.process_time()
-        work()
-        times.append(time.process_time() - began)
-    return float(np.median(times[1:]))
 
 
 def gradient_seconds(function: Approximator) -> tuple[float, float, float]:
@@ -50,14 +35,14 @@ def gradient_seconds(function: Approximator) -> tuple[float, float, float]:
         function.zero_grad()
         (targets - predict()).square().mean().backward()
 
-    return (
-        seconds(partial(gradient, lambda: loop(table, free)), 50),
-        seconds(partial(gradient, lambda: loop.unroll(table, free)[0]), 1),
-        seconds(partial(gradient, lambda: function(vectors)), 50),
+    fast, narx = median_seconds(
+        [partial(gradient, lambda: loop(table, free)), partial(gradient, lambda: function(vectors))], 100
     )
+    (plain,) = median_seconds([partial(gradient, lambda: loop.unroll(table, free)[0])], 1)
+    return fast, plain, narx
 
 
-def recurrence() -> pd.DataFrame:
+def recurrence() -> list[Row]:
     """NARMAX beside the plain loop, and beside a NARX of the same size whose regressors are ready made."""
     rows = []
     functions = {"MLP": MLP(15), "PRBFN I": PRBFN(15, variant=1), "PRBFN II": PRBFN(15), "linear": Linear()}
@@ -68,10 +53,10 @@ def recurrence() -> pd.DataFrame:
             (work, ours, f"plain loop {plain:.0f} ms", f"{plain / fast:.0f} times faster", "at least 200")
         )
         rows.append((work, ours, f"NARX {narx:.2f} ms", f"{fast / narx:.1f} times the cost", "at most 4"))
-    return pd.DataFrame(rows, columns=COLUMNS).set_index("work")
+    return rows
 
 
-def silverbox() -> pd.DataFrame:
+def silverbox() -> list[Row]:
     """Fit and free run of a NARX with 3 lags and 16 tanh units, here and in SysIdentPy.
 
     Ours reads the input at lags 0 to 2; SysIdentPy's lags begin at 1. Both are trained one step ahead.
@@ -101,7 +86,7 @@ def silverbox() -> pd.DataFrame:
     model = NARX(MLP(UNITS), output_lags=LAGS, input_lags=LAGS - 1, horizon=1)
     ours = Forecaster(model, target="V2", inputs="V1", folds=1, training=Training(max_epochs=10))
 
-    fit = seconds(lambda: ours.fit(training), 3)
+    (fit,) = median_seconds([lambda: ours.fit(training)], 3)
     began = time.process_time()
     peer.fit(X=u, y=y)
     peer_fit = time.process_time() - began
@@ -112,11 +97,11 @@ def silverbox() -> pd.DataFrame:
     def peer_simulate() -> np.ndarray:
         return peer.predict(X=test_u, y=test_y[:LAGS])[LAGS:, 0] * deviation["V2"] + mean["V2"]
 
-    run, peer_run = seconds(simulate, 20), seconds(peer_simulate, 2)
+    run, peer_run = median_seconds([simulate, peer_simulate], 7)
     error, peer_error = (
         1e3 * np.sqrt(np.mean((f() - test["V2"][start:]) ** 2)) for f in (simulate, peer_simulate)
     )
-    rows = [
+    return [
         (
             "Free run of Silverbox",
             f"{1e3 * run:.1f} ms",
@@ -132,9 +117,3 @@ def silverbox() -> pd.DataFrame:
             "at least 10, at no more error",
         ),
     ]
-    return pd.DataFrame(rows, columns=COLUMNS).set_index("work")
-
-
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    print_tables(recurrence, silverbox)

@@ -8,9 +8,8 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from nbtorch.dynamics.lags import Regressors
+from nbtorch.dynamics.lags import LARGEST_ERROR, Regressors
 from nbtorch.dynamics.noise import LinearNoise
-from nbtorch.dynamics.recurrence import LARGEST_ERROR
 from nbtorch.kernels import kernel
 from nbtorch.models.base import Approximator
 from nbtorch.models.linear import Linear

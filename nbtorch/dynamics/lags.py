@@ -19,6 +19,9 @@ Lags: TypeAlias = LagSet | Mapping[str, LagSet]
 LONGEST_LAG = 20_000
 MOST_REGRESSORS = 3000
 
+LARGEST_ERROR = 10.0
+"""A larger scaled error is fed back as zero. After an outlier, the loop might otherwise never recover."""
+
 FIRST_LAG = {"output": 1, "input": 0, "error": 1}
 """The three kinds of signal. Only an input is known at the moment that is predicted."""
 
@@ -106,7 +109,7 @@ class Regressors(Module):
     def forward(self, table: Tensor) -> Tensor:
         """The vectors [..., T, n] of a table [..., memory + T, channels]."""
         rows = torch.arange(self.memory, table.shape[-2], device=table.device)
-        flat = (rows[:, None] - self.lags) * self.n_channels + self.channels
+        flat = rows[:, None] * self.n_channels + (self.channels - self.lags * self.n_channels)
         return table.flatten(-2).index_select(-1, flat.flatten()).unflatten(-1, (-1, len(self.terms)))
 
 

@@ -21,12 +21,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nbtorch.dynamics.lags import Regressors
+from nbtorch.dynamics.lags import LARGEST_ERROR, Regressors
 from nbtorch.kernels import runs_compiled
 from nbtorch.models.base import Approximator
-
-LARGEST_ERROR = 10.0
-"""A larger scaled error is fed back as zero. After an outlier, the loop might otherwise never recover."""
 
 
 @dataclass(frozen=True)
