@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from nbtorch.data.autocorrelation import effective_size
-from nbtorch.detection.design import ANCHOR, Design, anchor_of, centre_of, drift_of
+from nbtorch.detection.design import ANCHOR, Design, anchor_of, centre_of, cusum_terms, drift_of, mean_of
 from nbtorch.detection.recursion import SIGNALS, Coefficients, advance, signal_of
 from nbtorch.detection.statistic import Reading, Statistic
 from nbtorch.errors import ConfigError, check_choice, check_count
@@ -58,8 +58,8 @@ class Charts(Statistic):
         views = healthy[0].residual.shape[1]
         z = torch.cat([explanation.residual.flatten(1) for explanation in healthy])
         z = z[z.isfinite().any(1)]
-        mean = z.nanmean(0).nan_to_num()
-        deviation = z.sub_(mean).square().nanmean(0).sqrt()
+        mean = mean_of(z).nan_to_num()
+        deviation = mean_of(z.sub_(mean).square()).sqrt()
         self.standard_ = torch.stack([mean, torch.where(deviation > 1e-9, 1 / deviation, 1.0)])
         z *= self.standard_[1]
 
@@ -72,12 +72,18 @@ class Charts(Statistic):
             signal = signal - centre
             drift = drift_of(signal)
             for design, size in zip(designs, effective_size(signal, [d.rate for d in designs]), strict=True):
-                unit = (
-                    self.admits(design, size) * ANCHOR / anchor_of(design, signal, centre, size, drift, views)
-                )
                 keep, gain, shift, floor = design.terms
+                if design.slack is None:
+                    factor, slack = torch.ones_like(drift), torch.zeros_like(drift)
+                    anchor = anchor_of(design, signal, centre, size, drift, views)
+                else:
+                    factor, slack = cusum_terms(design, signal, drift)
+                    anchor = anchor_of(design, signal * factor, centre, size, 0 * drift, views)
+                unit = self.admits(design, size) * ANCHOR / anchor
                 by_chart.append([position, keep, floor, -float(design.is_two_sided), self._ceiling(design)])
-                by_residual.append(torch.stack([gain * unit, (gain * centre + shift) * unit]))
+                by_residual.append(
+                    torch.stack([gain * factor, gain * factor * centre + shift + slack]) * unit
+                )
         self.by_chart_, self.by_residual_ = z.new_tensor(by_chart).T.contiguous(), torch.stack(by_residual, 1)
 
     def initial_state(self) -> State:
@@ -203,6 +209,8 @@ class Ewma(Chart):
 
 class Cusum(Chart):
     """A cumulative sum, `s = max(0, s + signal - shift / 2)`, on both sides for the mean.
+
+    The signal is measured in its long-run deviation, and any drift in training is added to the slack.
 
     Args:
         shift: The change, in deviations of the signal, that it finds soonest.

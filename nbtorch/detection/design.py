@@ -24,6 +24,7 @@ _SEEN_SHARE, _SEEN_LEVEL = (
     3.09,
 )  # The furthest tail that a record is trusted to show, and its normal z.
 _DRIFT_BLOCKS, _DRIFT_ALLOWANCE = 4, 2.0
+_LONG_RUN_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -61,14 +62,33 @@ class Design:
         return z * spread if self.signal == "mean" else z * spread * (1 + z * spread / (6 * centre))
 
 
+def mean_of(values: Tensor) -> Tensor:
+    """[C] `nanmean`, which is several times slower than `mean`, only where it is needed."""
+    mean = values.mean(0)
+    if (has_gaps := mean.isnan()).any():
+        mean[has_gaps] = values[:, has_gaps].nanmean(0)
+    return mean
+
+
+def cusum_terms(design: Design, signal: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
+    """[C] a factor for a centred signal [N, C], and a further slack, that keep a CUSUM from running away.
+
+    Its slack is meant for white noise. So the signal is scaled by its long-run deviation, and drift is let pass.
+    """
+    span = min(_LONG_RUN_ROWS, len(signal))
+    sums = signal.nan_to_num().unfold(0, span, span).sum(-1)
+    factor = (_WHITE[design.signal][2] / (sums.square().mean(0) / span).sqrt()).clamp(max=1)
+    return factor, ANCHOR * drift * factor
+
+
 def centre_of(signal: Tensor, name: str) -> Tensor:
     """[C] the normal value of a signal [N, C]."""
-    return signal.nanmean(0).nan_to_num().clamp(min=_WHITE[name][0]) * (name != "mean")
+    return mean_of(signal).nan_to_num().clamp(min=_WHITE[name][0]) * (name != "mean")
 
 
 def drift_of(signal: Tensor) -> Tensor:
     """[C] how far the mean of a signal [N, C] may move beyond the record, judged by its moves within it."""
-    means = torch.stack([block.nanmean(0) for block in signal.tensor_split(_DRIFT_BLOCKS)])
+    means = torch.stack([mean_of(block) for block in signal.tensor_split(_DRIFT_BLOCKS)])
     squares = (means - means.nanmean(0)).square().nansum(0)
     return _DRIFT_ALLOWANCE * (squares / (means.isfinite().sum(0) - 1).clamp(min=1)).sqrt()
 
@@ -88,7 +108,7 @@ def anchor_of(
     """
     stride = max(1, min(int(0.3 / design.rate), len(signal) // 3000))
     values = path(signal, *design.terms, stride)
-    spread = values.square().nanmean(0).sqrt().nan_to_num().clamp(min=design.white_spread())
+    spread = mean_of(values.square()).sqrt().nan_to_num().clamp(min=design.white_spread())
     # Of many noisy estimates it is the lowest that raise false alarms, so those below the median of their
     # view are lifted towards it, by up to two standard errors.
     median = spread.view(views, -1).median(1).values.repeat_interleave(len(spread) // views)
@@ -101,6 +121,4 @@ def anchor_of(
     seen = seen * theory / design.rare_level(_SEEN_LEVEL, spread, centre)
 
     student = 1 + (ANCHOR**2 + 1) / (4 * size.clamp(min=1))
-    # A CUSUM climbs by its input for about as many rows as it remembers.
-    drift = drift if design.slack is None else drift / design.rate
     return torch.hypot(torch.maximum(theory, seen) * student, ANCHOR * drift)

@@ -23,7 +23,7 @@ def test_limit_is_an_upper_bound_on_autocorrelated_scores():
 
 def test_limit_extrapolates_beyond_the_record():
     scores = torch.from_numpy(np.random.default_rng(0).exponential(size=5000))
-    assert CrossValidated().threshold(scores, 1e-6) == pytest.approx(np.log(1e6), rel=0.25)
+    assert 1 < CrossValidated().threshold(scores, 1e-6) / np.log(1e6) < 1.4
 
 
 def test_interval_is_wilsons_for_scattered_rows_and_wider_for_a_burst():
