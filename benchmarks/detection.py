@@ -124,7 +124,7 @@ def draw(results: Results, path: Path) -> None:
     bars = axes.barh(list(fits), [detected(f) for f in fits.values()], color=colours, height=0.7)
     labels = [f"{detected(f):.1f} %  ({f[0]['false_alarms']:.1f} % false alarms)" for f in fits.values()]
     axes.bar_label(bars, labels, padding=4, fontsize=9)
-    axes.set(xlim=(0, 145), xticks=range(0, 101, 25))
+    axes.set(xlim=(0, 155), xticks=range(0, 101, 25))
     axes.set_title("Faulty rows detected: Tennessee Eastman, 21 faults", loc="left", fontsize=11)
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines["bottom"].set_bounds(0, 100)

@@ -1,4 +1,4 @@
-_target_: nbtorch.models.two_views.TwoViews
+_target_: nbtorch.TwoViews
 max_lags: 10  # the most past rows to use; each sensor takes as many as help it on held-out data
 views: [temporal, cross]  # each sensor from the past of all, and from the other sensors
 wandering: true  # judge a sensor on its changes alone if the record cannot pin down its level

@@ -73,7 +73,7 @@ def mean_of(values: Tensor) -> Tensor:
 def cusum_terms(design: Design, signal: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
     """[C] a factor for a centred signal [N, C], and a further slack, that keep a CUSUM from running away.
 
-    Its slack is meant for white noise. So the signal is scaled by its long-run deviation, and drift is let pass.
+    Its slack is meant for white noise. So the signal is scaled by its long-run deviation, and drift passes.
     """
     span = min(_LONG_RUN_ROWS, len(signal))
     sums = signal.nan_to_num().unfold(0, span, span).sum(-1)

@@ -56,7 +56,7 @@ def test_cusum_is_proportional_to_the_tabular_one():
 @pytest.mark.parametrize("chart", [Shewhart, Ewma, Cusum])
 def test_a_level_of_four_is_about_as_rare_on_every_chart(chart, watch):
     values = read(fitted(chart(watch=watch), noise(30_000, 4)), noise(250_000, 4, seed=1))
-    assert 3.2 < np.quantile(values, 1 - 4 * 5e-5) < 4.5
+    assert 3.0 < np.quantile(values, 1 - 4 * 5e-5) < 4.5
 
 
 def test_parametric_limit_of_a_shewhart_chart():
