@@ -11,6 +11,7 @@ __version__ = "1.0.0"
 
 _EXPORTS = {
     "adaptation.adaptation": ["Adaptation"],
+    "backtest": ["Backtest"],
     "checkpoint": ["load"],
     "data.reading.table": ["read_table"],
     "detection.band": ["Band"],
@@ -45,7 +46,7 @@ _EXPORTS = {
     "fleet.engines": ["LocalEngine", "RayEngine"],
     "fleet.fleet": ["Fleet"],
     "forecaster": ["Forecaster"],
-    "identification": ["identify_model"],
+    "identification": ["Identification", "identify_model"],
     "live.watcher": ["Watcher"],
     "models.autoencoder": ["Autoencoder"],
     "models.distributed_vae": ["DistributedVAE"],
@@ -68,6 +69,7 @@ _EXPORTS = {
     "plant": ["Plant"],
     "result": ["Detection"],
     "stream": ["Stream"],
+    "training.callbacks": ["TrendStopping"],
     "training.training": ["Training"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

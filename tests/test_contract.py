@@ -73,7 +73,8 @@ def test_scores_have_a_row_for_each_row_and_the_fixed_columns(monitor, untidy):
 def test_a_gross_fault_is_found_and_its_sensor_named(monitor, faulty):
     result = monitor.detect(faulty)
     assert result.scores["exceeds"].iloc[FAULT].mean() > 0.5
-    assert result.contributions.iloc[200:203].sum().idxmax() == "temperature"
+    # At the first faulty row: after it, a model that reads the past spreads the fault to other sensors.
+    assert result.contributions.iloc[FAULT.start].idxmax() == "temperature"
 
 
 def test_false_alarms_stay_near_the_promised_rate(monitor, plant):

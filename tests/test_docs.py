@@ -14,12 +14,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
+def blocks(page, *languages):
+    fenced = re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"))
+    return [text for language, text in fenced if language in languages]
 
 
 def commands(page):
-    text = "\n".join(blocks(page, "(?:sh|bash|console|shell)?")).replace("\\\n", " ")
+    text = "\n".join(blocks(page, "sh", "bash", "console", "")).replace("\\\n", " ")
     return [
         shlex.split(line, comments=True) for line in re.findall(r"(?m)(?:^|\| )nbtorch (\w+ [^|>\n]*)", text)
     ]

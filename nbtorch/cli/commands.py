@@ -45,7 +45,10 @@ COMMANDS = {
     ),
     "forecast": Command(
         "Forecast, backtest or simulate with a trained forecaster.",
-        ("ckpt=runs/demand/model.ckpt data.path=history.csv horizon=48",),
+        (
+            "ckpt=runs/demand/model.ckpt data.path=history.csv future=weather.csv horizon=48",
+            "ckpt=runs/demand/model.ckpt data.path=later.csv mode=backtest",
+        ),
     ),
     "watch": Command(
         "Follow live data, and write a JSON line for each sample.",

@@ -30,7 +30,7 @@ def train(config: DictConfig, training: Training, folder: Path) -> dict[str, Any
     sensors, rate = len(monitor.sensors_), 100 * metrics["false_alarm_rate"]
     print(f"{metrics['model']} monitors {counted(sensors, 'sensor')}, set for {rate:.3g} % false alarms.")
     if message := metrics["calibration"].get("message"):
-        print(message)
+        print(message.removesuffix(metrics["calibration"].get("doubt") or ""))  # That was a warning already.
     _log_control_charts(folder / "tensorboard", monitor, normal.iloc[-_CHARTED_ROWS:])
     dataset = dataset_from(config.data)
     if dataset and (tests := dataset.tests()):

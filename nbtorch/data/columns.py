@@ -49,9 +49,14 @@ def locate(wanted: Sequence[str], available: Iterable[Any]) -> list[int]:
 
 def numeric_values(frame: pd.DataFrame, wanted: Sequence[str]) -> np.ndarray:
     """The wanted columns as a fresh float64 array [T, n]. Infinities become missing."""
-    chosen = frame.iloc[:, locate(wanted, frame.columns)]
-    values = None
-    if all(dtype.kind not in "mMc" for dtype in chosen.dtypes):
+    positions = locate(wanted, frame.columns.tolist())
+    chosen = frame if positions == list(range(frame.shape[1])) else frame.take(positions, axis=1)
+    values = chosen.to_numpy()
+    if values.dtype.kind in "biuf":
+        values = values.astype(np.float64, order="C")
+    elif any(dtype.kind in "mMc" for dtype in chosen.dtypes):
+        values = None
+    else:
         try:
             values = np.array(chosen.to_numpy(dtype=np.float64, na_value=np.nan), order="C")
         except (TypeError, ValueError):

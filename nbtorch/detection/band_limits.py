@@ -63,6 +63,7 @@ class OutOfFold(CrossValidated):
     """
 
     kind = "out_of_fold"
+    confidence = 0.8  # A band is read as a coverage, so too wide is a miss too.
 
     def __init__(self, folds: int = 3) -> None:
         check_count("limit.folds", folds, least=2)

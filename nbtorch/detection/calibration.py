@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from nbtorch.errors import warn
 from nbtorch.models.base import Explanation
 from nbtorch.training.training import Training
 
-_BLOCKS, _RESAMPLES, _CONFIDENCE = 20, 100, 0.9
+_BLOCKS, _RESAMPLES = 20, 100
 _FEWEST_IN_TAIL = 30
 _CHECKS, _ENOUGH_CHECKED = 5, 15_000
 _HELD_OUT = 0.4
@@ -34,6 +34,7 @@ class CrossValidated(Limit):
     """
 
     kind = "cross_validated"
+    confidence: ClassVar[float] = 0.9
 
     checks_: list[dict[str, Any]]
 
@@ -80,7 +81,7 @@ class CrossValidated(Limit):
                 np.searchsorted(above, shares * above[-1]).clip(max=len(order) - 1)
             ]
             levels.append(max(far, near + (near - nearer) * math.log(seen / rate, 5)))
-        return float(np.quantile(levels, _CONFIDENCE))
+        return float(np.quantile(levels, self.confidence))
 
     def limits(self, observer: Observer, rate: float) -> dict[str, float]:
         return self._limits(self.reference_, observer, rate)
@@ -120,6 +121,7 @@ class CrossValidated(Limit):
             "held_out_rate": reached,
             "held_out_interval": [low, high],
             "promised": doubt is None,
+            "doubt": doubt,
             "message": f"{message} {doubt}" if doubt else message,
         }
 

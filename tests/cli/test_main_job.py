@@ -103,7 +103,7 @@ def test_a_mistake_gets_one_message_and_leaves_nothing(home, capsys, arguments, 
 def test_help_shows_examples_without_importing_torch():
     program = (
         "import sys; from nbtorch.cli.main import main, COMMANDS\n"
-        "assert [main(a) for a in [['--help'], *([c, '--help'] for c in COMMANDS)]] == [0] * (len(COMMANDS) + 1)\n"
+        "assert not any(main(a) for a in [['--help'], *([c, '--help'] for c in COMMANDS)])\n"
         "assert 'torch' not in sys.modules"
     )
     shown = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
