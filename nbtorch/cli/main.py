@@ -1,6 +1,7 @@
 """The `nbtorch` command: arguments in, one clear message out if anything is wrong."""
 
 import argparse
+import gc
 import importlib
 import sys
 import warnings
@@ -15,7 +16,11 @@ from nbtorch.errors import ConfigError, NbtorchError, NbtorchWarning, nearest
 
 def launch(*leading: str) -> NoReturn:
     """Run the process's own arguments, after any `leading` ones, and exit."""
-    sys.exit(main([*leading, *sys.argv[1:]]))
+    # Importing torch makes a million lasting objects, and scanning them for cycles would cost a second.
+    gc.set_threshold(100_000)
+    status = main([*leading, *sys.argv[1:]])
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str]) -> int:
