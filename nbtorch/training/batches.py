@@ -80,5 +80,11 @@ def _seed_epoch(seed: int, trainer: Trainer) -> int:
         A seed that all processes share.
     """
     shared = seed * 1_000_003 + trainer.current_epoch
-    torch.manual_seed((shared * 1009 + trainer.global_rank) % 2**63)
+    # Seeding every kind of device takes milliseconds, so only a run on another device pays for it.
+    reseed = (
+        torch.default_generator.manual_seed
+        if trainer.strategy.root_device.type == "cpu"
+        else torch.manual_seed
+    )
+    reseed((shared * 1009 + trainer.global_rank) % 2**63)
     return shared % 2**63

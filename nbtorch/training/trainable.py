@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nbtorch.optim.levenberg_marquardt import Jacobian, LevenbergMarquardt
 from nbtorch.parts import Module
-from nbtorch.training.callbacks import EpochCallback
+from nbtorch.training.callbacks import EpochCallback, LogCurves
 from nbtorch.training.optimizers import OPTIMIZERS, build_optimizer
 
 Batch: TypeAlias = Sequence[Tensor]
@@ -109,7 +109,9 @@ class Trainable(Module, LightningModule):
         self.log_dict(self._validate(batch), batch_size=len(batch[0]))
 
     def _validate(self, batch: Batch) -> dict[str, Tensor]:
-        return {"loss/validation": self.loss(batch)} | self.diagnostics(batch)
+        trainer: Any = self.trainer
+        is_logged = trainer.loggers or any(isinstance(callback, LogCurves) for callback in trainer.callbacks)
+        return {"loss/validation": self.loss(batch)} | (self.diagnostics(batch) if is_logged else {})
 
     def _take_round(self, counted: Any, data: Round) -> None:
         trainer: Any = self.trainer
