@@ -208,7 +208,7 @@ class Monitor(Part):
             self.columns_ += [column] * (column not in self.columns_)
 
         chosen: Any = self.statistics or model.default_statistics
-        chosen = [chosen] if isinstance(chosen, str | Mapping | Statistic) else chosen
+        chosen = chosen if isinstance(chosen, list | tuple) else [chosen]
         self.observer_ = Observer(
             model, [resolve(Statistic, c, "statistics") for c in chosen], self._region(model)
         )

@@ -22,6 +22,7 @@ def test_an_unfitted_monitor_says_so(plant):
         ({"model": "pac"}, "Did you mean 'pca'"),
         ({"model": "pca", "statistics": ["t3"]}, "statistics cannot be 't3'"),
         ({"model": "pca", "statistics": {"kind": "q", "weigted": True}}, "Did you mean 'weighted'"),
+        ({"model": "pca", "statistics": 5}, "statistics takes a name"),
         ({"model": "pca", "limit": "heldout"}, "Did you mean 'held_out'"),
         ({"model": "pca", "inputs": ["laod"]}, "Did you mean 'load'"),
         ({"model": "pca", "inputs": "load", "target": "load"}, "both"),

@@ -175,9 +175,9 @@ def _onset(event: _OpenEvent, sensor: int) -> int:
 def _phrase(sensor: str, mean: float, square: float, observed: float, is_flat: bool, count: int) -> str:
     if count == 0:
         return f"{sensor} has no readings"
-    against = f"{abs(mean):.3g} {'above' if mean > 0 else 'below'} the expected {observed - mean:.5g}"
+    expected = f"{observed - mean:.5g}"
     if is_flat and count >= 10:
-        return f"{sensor} stays at {observed:.5g}, {against}"
+        return f"{sensor} stays at {observed:.5g} without moving, where about {expected} is expected"
     if mean**2 < 0.25 * square:
-        return f"{sensor} swings by {np.sqrt(square):.3g} either side of the expected {observed - mean:.5g}"
-    return f"{sensor} is {against}"
+        return f"{sensor} swings by {np.sqrt(square):.3g} either side of the expected {expected}"
+    return f"{sensor} is {abs(mean):.3g} {'above' if mean > 0 else 'below'} the expected {expected}"

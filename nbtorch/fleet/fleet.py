@@ -52,9 +52,8 @@ class Fleet:
     ) -> None:
         if not isinstance(engine, Engine):
             check_choice("engine", engine, _ENGINES)
-            engine = _ENGINES[engine]()
         self.out = Path(out).expanduser()
-        self.engine: Engine = engine
+        self.engine = engine if isinstance(engine, Engine) else _ENGINES[engine]()
         self.reports, self.overwrite, self.progress = reports, overwrite, progress or (lambda _: None)
 
     def train(

@@ -50,9 +50,11 @@ def sentences(digest: Digest) -> list[str]:
             f"In about {_share(own, rows)} of the rows the inputs were familiar but the target's own past "
             "was not, which is how a lasting fault looks to this model."
         )
-    silent = digest.missing_counts[digest.missing_counts > 0.5 * rows].index
+    silent = digest.missing_counts[digest.missing_counts > 0.05 * rows].index
     if len(silent):
-        said.append(f"Most readings of {listed(silent)} are missing.")
+        said.append(
+            f"Over 5 % of the readings of {listed(silent)} are missing, and a fault there could hide."
+        )
     return said
 
 
