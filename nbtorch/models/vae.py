@@ -80,6 +80,8 @@ class VAE(Bottleneck):
         return (error.square().sum() + self.kl_weight * _kl(mean, log_variance)) / len(rows)
 
     def diagnostics(self, batch: Batch) -> dict[str, Tensor]:
+        if self._trains_unlogged():
+            return {}
         (rows,) = batch
         mean, log_variance = self.encoder_(rows).chunk(2, dim=1)
         return {

@@ -109,9 +109,14 @@ class Trainable(Module, LightningModule):
         self.log_dict(self._validate(batch), batch_size=len(batch[0]))
 
     def _validate(self, batch: Batch) -> dict[str, Tensor]:
-        trainer: Any = self.trainer
-        is_logged = trainer.loggers or any(isinstance(callback, LogCurves) for callback in trainer.callbacks)
-        return {"loss/validation": self.loss(batch)} | (self.diagnostics(batch) if is_logged else {})
+        return {"loss/validation": self.loss(batch)} | self.diagnostics(batch)
+
+    def _trains_unlogged(self) -> bool:
+        """Whether a fit is under way whose diagnostics nobody will read."""
+        trainer: Any = self._trainer
+        if trainer is None or trainer.loggers:
+            return False
+        return not any(isinstance(callback, LogCurves) for callback in trainer.callbacks)
 
     def _take_round(self, counted: Any, data: Round) -> None:
         trainer: Any = self.trainer
