@@ -112,7 +112,7 @@ def test_a_table_without_a_header_keeps_its_first_row_and_says_so(read):
         ("name,city\nAda,London\n", "No rows with numbers"),
         (bytes(range(32)) * 20, "not a text"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "xlsx"),
-        (gzip.compress(TIMED.encode())[:-12], "damaged"),
+        (gzip.compress(TIMED.encode(), mtime=0)[:-12], "damaged"),
         (b"PAR1 and no more", "damaged"),
         (b"PK\x03\x04 and no more", "damaged"),
     ],
