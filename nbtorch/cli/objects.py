@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 
 from nbtorch import checkpoint
 from nbtorch.cli.configuration import plain
+from nbtorch.cli.training_folder import CURVES, UNFINISHED
 from nbtorch.errors import ConfigError, nearest
 from nbtorch.monitoring.monitor import Monitor
 from nbtorch.operations.plant.plant import Plant
@@ -78,8 +79,8 @@ def training_from(config: DictConfig, folder: Path | None = None) -> Training:
     settings |= {
         "logger": [instantiate(node) for node in loggers.values() if node is not True] or None,
         "callbacks": [instantiate(n) for n in (plain(config.get("callbacks")) or {}).values() if n] or None,
-        "log_dir": folder / "tensorboard" if has_curves else None,
-        "resume_dir": folder / "unfinished",
+        "log_dir": folder / CURVES if has_curves else None,
+        "resume_dir": folder / UNFINISHED,
         "progress": True,
     }
     if any(settings.get(name) for name in ("logger", "callbacks", "trainer_options")):

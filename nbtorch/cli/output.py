@@ -83,13 +83,19 @@ def noted_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
-def output_folder(config: DictConfig, command: str, results: Sequence[str]) -> Iterator[Path]:
+def output_folder(
+    config: DictConfig,
+    command: str,
+    results: Sequence[str],
+    may_replace: Callable[[Path], bool] = lambda folder: False,
+) -> Iterator[Path]:
     """Hold `config.out` for this run alone, and end by saying where the results are.
 
     Args:
         config: Has `out` and `overwrite`.
         command: Names the folder if `out` does not.
         results: The files that the run may write. None of them may exist, unless `overwrite` is set.
+        may_replace: Says whether the results in the folder may be replaced even without `overwrite`.
     """
     folder = Path(str(config.out or default_folder(command))).expanduser()
     busy = f"Another run is writing to {folder}. Wait for it, or choose another out."
@@ -97,7 +103,7 @@ def output_folder(config: DictConfig, command: str, results: Sequence[str]) -> I
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder / ".lock", busy):
-            _check_ready(folder, results, config.overwrite)
+            _check_ready(folder, results, config.overwrite or may_replace(folder))
             if command != "inspect":  # Its draft is the sheet that it was given, completed.
                 _check_sheet_is_spared(folder, results, config)
             earlier = {name: _identity(folder / name) for name in results}

@@ -1,6 +1,5 @@
 """`nbtorch train`: fit a monitor, plant, forecaster or soft sensor, and write what it takes to use it."""
 
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,15 +8,15 @@ import pandas as pd
 from omegaconf import DictConfig
 from torch.utils.tensorboard import SummaryWriter
 
-from nbtorch.cli.configuration import as_yaml, plain
+from nbtorch.cli.configuration import plain
 from nbtorch.cli.evaluate import evaluate_tests
 from nbtorch.cli.objects import instantiate, training_from, unfitted
 from nbtorch.cli.output import output_folder, say, typed
 from nbtorch.cli.tables import dataset_from, healthy_table, write_abnormal_periods
 from nbtorch.cli.train_forecaster import is_blend, train_forecaster, train_soft_sensor
+from nbtorch.cli.training_folder import CONFIG, CURVES, METRICS, MODEL, TrainingFolder
 from nbtorch.cli.training_report import REPORT_FILES, write_training_report
-from nbtorch.errors import ConfigError, counted, listed, nearest, warn
-from nbtorch.files import write_json, write_text
+from nbtorch.errors import ConfigError, NbtorchError, counted, listed, nearest, warn
 from nbtorch.monitoring.monitor import Monitor
 from nbtorch.monitoring.validation import tensorboard_pages, validation_figures
 from nbtorch.operations.plant.plant import Plant
@@ -25,7 +24,6 @@ from nbtorch.parts import build
 from nbtorch.report.tensorboard import write_pages
 from nbtorch.training.training import Training
 
-RESULTS = ["model.ckpt", "config.yaml", "metrics.json"]
 _ONLY_FOR_OPTIMISERS = (
     "optimizer",
     "optimizer_options",
@@ -54,24 +52,30 @@ def run(config: DictConfig) -> float | list[float] | None:
     }[config.task]
     if is_blend(config.model) and config.task != "forecaster":
         raise ConfigError("model=blend is a forecaster. Add task=forecaster, or choose another model.")
-    with output_folder(config, "train", [*RESULTS, *further_results]) as folder:
-        training = training_from(config, folder)
-        if (folder / "unfinished").exists():
+    results = [MODEL, CONFIG, METRICS, *further_results]
+
+    def is_repeat(path: Path) -> bool:
+        return TrainingFolder(path, config).holds_unfinished_twin()
+
+    with output_folder(config, "train", results, may_replace=is_repeat) as path:
+        folder = TrainingFolder(path, config)
+        training = training_from(config, path)
+        if folder.has_saved_progress:
             say("Found an interrupted run here. Training resumes it if data and settings are the same.")
-        elif (folder / "model.ckpt").exists():
-            shutil.rmtree(folder / "tensorboard", ignore_errors=True)
-        metrics = train(config, training, folder)
+        folder.note_earlier_curves()
+        try:
+            metrics = train(config, training, folder)
+        except NbtorchError:
+            folder.abandon()
+            raise
         is_tuned = any(getattr(training, name) is not None for name in _ONLY_FOR_OPTIMISERS)
         if is_tuned and not training.has_run:
             warn("This model was fitted without an optimiser, so the options for one had no effect.")
-        reusable = config.copy()
-        reusable.out, reusable.overwrite = None, False
-        write_text(folder / "config.yaml", as_yaml(reusable))
-        write_json(folder / "metrics.json", metrics)
-        shutil.rmtree(folder / "unfinished", ignore_errors=True)
         if training.log_dir is not None:
-            _log_hyperparameters(folder / "tensorboard", reusable, metrics)
-            print(f"See the curves with: tensorboard --logdir {typed(str(folder))}")
+            _log_hyperparameters(path / CURVES, folder.config, metrics)
+            print(f"See the curves with: tensorboard --logdir {typed(str(path))}")
+        folder.finish(metrics)
+    folder.clean_up()
     return _objective(plain(config.objective), metrics)
 
 
@@ -86,24 +90,24 @@ def _objective(wanted: str | list[str], metrics: dict[str, Any]) -> Any:
     return figures.get(wanted)
 
 
-def _train_monitor(config: DictConfig, training: Training, folder: Path) -> dict[str, Any]:
+def _train_monitor(config: DictConfig, training: Training, folder: TrainingFolder) -> dict[str, Any]:
     """Fit and save a monitor. A named data set's test runs are evaluated too."""
     monitor = unfitted(Monitor, config, training)
     normal = healthy_table(config.data, monitor)
     say(f"Training on {len(normal):,} rows of {counted(normal.shape[1], 'column')}.")
-    monitor.fit(normal).save(folder / "model.ckpt")
+    folder.save(monitor.fit(normal))
     metrics = monitor.summary_
-    write_abnormal_periods(folder, metrics, config.data)
+    write_abnormal_periods(folder.path, metrics, config.data)
     sensors, rate = len(monitor.sensors_), 100 * metrics["false_alarm_rate"]
     print(f"{metrics['model']} monitors {counted(sensors, 'sensor')}, set for {rate:.3g} % false alarms.")
     if message := metrics["calibration"].get("message"):
         print(message.removesuffix(metrics["calibration"].get("doubt") or ""))  # That was a warning already.
     _describe_sensitivity(metrics, has_report=config.get("report", True))
     if training.log_dir is not None:
-        write_pages(folder / "tensorboard", tensorboard_pages(monitor, normal))
-    write_training_report(folder, monitor, normal, config)
+        write_pages(folder.path / CURVES, tensorboard_pages(monitor, normal))
+    write_training_report(folder.path, monitor, normal, config)
     metrics = metrics | {"validation": validation_figures(monitor)}
-    return metrics | evaluate_tests(folder, monitor, dataset_from(config.data))
+    return metrics | evaluate_tests(folder.path, monitor, dataset_from(config.data))
 
 
 def _describe_sensitivity(summary: dict[str, Any], has_report: bool) -> None:
@@ -117,7 +121,7 @@ def _describe_sensitivity(summary: dict[str, Any], has_report: bool) -> None:
         print(f"The smallest bias that it finds in each sensor is listed in {where}.")
 
 
-def _train_plant(config: DictConfig, training: Training, folder: Path) -> dict[str, Any]:
+def _train_plant(config: DictConfig, training: Training, folder: TrainingFolder) -> dict[str, Any]:
     """Fit every relation of a plant, and save them all in one checkpoint. Test runs are evaluated too."""
     description = plain(config.plant)
     plant = build(Plant, description) if isinstance(description, dict) else Plant.from_yaml(str(description))
@@ -129,18 +133,18 @@ def _train_plant(config: DictConfig, training: Training, folder: Path) -> dict[s
     normal = healthy_table(config.data, plant)
     say(f"Training on {len(normal):,} rows.")
     plant = plant.clone(training=training).fit(normal, progress=lambda name: say(f"Relation {name}"))
-    plant.save(folder / "model.ckpt")
+    folder.save(plant)
     about = plant.summary_
-    write_abnormal_periods(folder, about, config.data)
+    write_abnormal_periods(folder.path, about, config.data)
     print(
         f"{about['name']} has {counted(len(about['relations']), 'relation')} in "
         f"{counted(len(about['components']), 'component')}, set for {100 * about['false_alarm_rate']:.3g} % "
         "false alarms in all."
     )
-    write_training_report(folder, plant, normal, config)
+    write_training_report(folder.path, plant, normal, config)
     each = pd.DataFrame([validation_figures(monitor) for monitor in plant.monitors_.values()])
     validation = {name: float(each[name].mean()) for name in ("loss", "error") if name in each}
-    return about | {"validation": validation} | evaluate_tests(folder, plant, dataset)
+    return about | {"validation": validation} | evaluate_tests(folder.path, plant, dataset)
 
 
 def _log_hyperparameters(folder: Path, config: DictConfig, metrics: dict[str, Any]) -> None:

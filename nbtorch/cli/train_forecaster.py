@@ -1,6 +1,5 @@
 """The parts of `nbtorch train` for `task=forecaster` and `task=soft_sensor`."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from nbtorch.cli.configuration import CONF, plain
 from nbtorch.cli.objects import unfitted
 from nbtorch.cli.output import say
 from nbtorch.cli.tables import dataset_from, training_table
+from nbtorch.cli.training_folder import TrainingFolder
 from nbtorch.data.columns import as_names
 from nbtorch.datasets.series import Series
 from nbtorch.errors import ConfigError, counted, listed, warn
@@ -22,7 +22,7 @@ _CLEARLY_WORSE = 1.1  # A smaller ratio of two held-out errors may be chance.
 _CANDIDATES_NAMED = 3
 
 
-def train_forecaster(config: DictConfig, training: Training, folder: Path) -> dict[str, Any]:
+def train_forecaster(config: DictConfig, training: Training, folder: TrainingFolder) -> dict[str, Any]:
     """Fit and save a forecaster. A named data set's test records are backtested too."""
     forecaster = unfitted(Forecaster, _with_model(config), training)
     forecaster = forecaster.clone(timezone=forecaster.timezone or config.data.get("timezone"))
@@ -32,7 +32,7 @@ def train_forecaster(config: DictConfig, training: Training, folder: Path) -> di
             f"Say what to forecast, as data.target=NAME. The columns are {listed(history, 16)}."
         )
     say(f"Training on {len(history):,} rows, in {counted(forecaster.folds, 'fold')}.")
-    forecaster.fit(history, progress=lambda line: say(f"  {line}")).save(folder / "model.ckpt")
+    folder.save(forecaster.fit(history, progress=lambda line: say(f"  {line}")))
     metrics = dict(forecaster.summary_)
     _describe_forecaster(metrics, [str(name) for name in history])
     # Relative to repeating the last value, so that targets in different units weigh alike.
@@ -53,18 +53,18 @@ def train_forecaster(config: DictConfig, training: Training, folder: Path) -> di
             metrics["evaluation"][name] = backtest.summary()
             print(f"On the record {name!r}:", *backtest_sentences(metrics["evaluation"][name]))
             if not number:
-                backtest.report(folder / "report.html")
+                backtest.report(folder.path / "report.html")
     return metrics
 
 
-def train_soft_sensor(config: DictConfig, training: Training, folder: Path) -> dict[str, Any]:
+def train_soft_sensor(config: DictConfig, training: Training, folder: TrainingFolder) -> dict[str, Any]:
     """Fit and save a soft sensor."""
     if plain(config.model) != plain(OmegaConf.load(CONF / "model" / "default.yaml")):
         raise ConfigError("A soft sensor chooses its own model. Leave out model.")
     sensor = unfitted(SoftSensor, config, training)
     history = series_table(config.data)
     say(f"Training on {len(history):,} rows.")
-    sensor.fit(history, progress=lambda line: say(f"  {line}")).save(folder / "model.ckpt")
+    folder.save(sensor.fit(history, progress=lambda line: say(f"  {line}")))
     about, errors = sensor.summary_, sensor.summary_["held_out"]
     print(
         f"{about['target']} is estimated from {listed(about['inputs'])}. It has "

@@ -312,6 +312,18 @@ class NormalModel(Trainable):
         """
         return {}
 
+    def judged_on_changes(self) -> list[str]:
+        """The sensors whose level the residuals ignore, so that no lasting bias in them can be found."""
+        return []
+
+    def for_refit(self) -> "NormalModel":
+        """The unfitted model that takes this one's place when its monitor is fitted again."""
+        return self.clone()
+
+    def refit_changes(self) -> list[str]:
+        """Sentences that tell how `for_refit` differs from this model. Only a retired method has any."""
+        return []
+
     def _meet_data(self, is_built: bool) -> dict[str, Any]:
         if type(self).prepare is NormalModel.prepare:  # Its batches are its own affair.
             return {}

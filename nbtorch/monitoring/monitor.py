@@ -12,7 +12,6 @@ import pandas as pd
 from nbtorch.checkpoint import Stored
 from nbtorch.data.columns import as_names, locate_trained
 from nbtorch.data.healthy import Healthy
-from nbtorch.data.modes import with_names
 from nbtorch.data.provenance import Provenance
 from nbtorch.data.runs import Clock, Tables, as_frame, describe_row, to_seconds
 from nbtorch.detection.limits.base import FEWEST_REFERENCE_ROWS, Calibration, Limit, warn_if_faulty
@@ -371,14 +370,3 @@ def columns_of(monitor: Monitor) -> Columns:
         monitor.signals_,
         monitor.reading_,
     )
-
-
-def successor(monitor: Monitor, kept: pd.DataFrame, screening: Screening, **changes: Any) -> Monitor:
-    """A monitor like `monitor`, fitted on rows that it has screened, and on its clock."""
-    following = monitor.clone(**changes, batches=False)
-    if monitor.summary_.get("batch_rows"):
-        warn("The kept rows are not whole batches, so the batch profile is lost. Train again to restore it.")
-    if monitor.reading_ is not None:
-        Provenance(**monitor.reading_).attach(kept := with_names(kept, monitor.modes))
-    following.screening_ = screening
-    return following._fit(kept, monitor.clock)

@@ -40,7 +40,7 @@ def what_it_sees(observer: Observer, limits: Mapping[str, float]) -> dict[str, A
     if (tracking := observer.tracking) is None:
         return {}
     biases = tracking.detectable_bias(limit_in_force(observer, limits, tracking.name)).tolist()
-    on_changes_alone = observer.model_.summary().get("wandering", [])
+    on_changes_alone = observer.model_.judged_on_changes()
     detectable, unwatched = {}, {}
     for sensor, bias, span in zip(observer.sensors_, biases, tracking.ranges_.tolist(), strict=True):
         if sensor.endswith(COSINE):  # The second feature of an angle.

@@ -39,7 +39,7 @@ def start_and_wait_for(pattern, arguments):
 
 
 def test_a_killed_training_loses_nothing_blocks_no_one_and_resumes(capsys):
-    before = results("run")
+    before, earlier_curves = results("run"), curves("run")
     arguments = ["train", "data.path=normal.csv", "model=vae", "trainer.max_epochs=80", "trainer.patience=80"]
     process = start_and_wait_for("run/unfinished/*.ckpt", [*arguments, "out=run", "overwrite=true"])
     try:
@@ -50,8 +50,10 @@ def test_a_killed_training_loses_nothing_blocks_no_one_and_resumes(capsys):
         process.kill()
         process.wait()
     assert results("run") == before
+    assert curves("run").items() > earlier_curves.items()
 
     assert main([*arguments, "out=run", "overwrite=true"]) == 0
+    assert not curves("run").keys() & earlier_curves.keys()
     assert "interrupted run" in capsys.readouterr().err
     assert main([*arguments, "out=unbroken"]) == 0
     assert nbtorch.load("run/model.ckpt").limits_ == nbtorch.load("unbroken/model.ckpt").limits_
@@ -92,3 +94,32 @@ def test_a_full_disk_is_noticed_before_training(monkeypatch, capsys):
     capsys.readouterr()
     assert main(["train", "data.path=normal.csv", "out=other"]) == 1
     assert capsys.readouterr().err.startswith("Error: Cannot write other: the disk is full")
+
+
+def curves(folder):
+    return {path: path.read_bytes() for path in Path(folder, "tensorboard").rglob("*") if path.is_file()}
+
+
+def test_a_failed_training_keeps_the_curves_and_one_that_succeeds_replaces_them():
+    before = curves("run")
+    assert before
+    assert main(["train", "data.path=nromal.csv", "out=run", "overwrite=true"]) == 1
+    assert curves("run") == before
+    assert not Path("run/unfinished").exists()
+    assert main(["train", "data.path=normal.csv", "model=pca", "out=run", "overwrite=true"]) == 0
+    assert len(curves("run")) == len(before)
+    assert not curves("run").keys() & before.keys()
+
+
+def test_a_training_killed_just_after_saving_has_its_config_and_can_be_repeated(capsys):
+    arguments = ["train", "data.path=normal.csv", "model=pca", "out=cut"]
+    process = start_and_wait_for("cut/model.ckpt", arguments)
+    process.kill()
+    process.wait()
+    assert sorted(results("cut")) == ["config.yaml", "model.ckpt"]
+
+    assert main([*arguments, "false_alarm_rate=0.02"]) == 1
+    assert "already holds model.ckpt" in capsys.readouterr().err
+    assert main(arguments) == 0
+    assert results("cut").keys() == results("run").keys()
+    assert main(arguments) == 1

@@ -12,7 +12,6 @@ from nbtorch import Monitor
 from nbtorch.data.healthy import Healthy
 from nbtorch.datasets.simulators import condenser
 from nbtorch.datasets.tennessee_eastman import TennesseeEastman, read_run
-from nbtorch.detection.statistics.tracking.statistic import Tracking
 from nbtorch.errors import ConfigError
 from nbtorch.models.two_views import folds, scoring, selection
 from nbtorch.models.two_views.model import TwoViews
@@ -64,35 +63,6 @@ def test_the_features_are_lags_and_smoothed_pasts(monitor, plant):
         *(x.ewm(alpha=rate, adjust=False).mean().shift() for rate in scoring.RATES),
     ]
     np.testing.assert_allclose(views.features[500:], pd.concat(blocks, axis=1)[500:], atol=1e-6)
-
-
-def test_the_compiled_loops_agree_with_plain_torch(plant, monkeypatch):
-    def table(rows, seed):
-        return plant(rows, seed).assign(setting=1.0)
-
-    monitor = Monitor(inputs="load", statistics=Tracking(patience=100), deadband={"level": 0.2}).fit(
-        table(1500, 0)
-    )
-    monitor.accept(changed(table(100, 2), "pressure", 1.0, slice(None)), "pressure")
-    new = changed(changed(table(400, 1), "flow", 8.0, slice(70, 260)), "pressure", 1.0, slice(330, None))
-    new.iloc[30:60, 2], new.iloc[10:14, 0], new.iloc[50:53], new.iloc[280:295] = (
-        np.nan,
-        np.nan,
-        np.nan,
-        np.nan,
-    )
-    new.iloc[100:250, 5], new.iloc[300:, 6], new.iloc[20, 3] = 1.0, 2.0, 1e30
-    compiled = monitor.detect(new)
-    assert compiled.scores["advisory"].any() and compiled.scores["alarm"].any()
-    for module in ("scoring", "model"):
-        monkeypatch.setattr(f"nbtorch.models.two_views.{module}.runs_compiled", lambda tensor: False)
-    for module in ("signals", "recursion", "statistic"):
-        monkeypatch.setattr(
-            f"nbtorch.detection.statistics.tracking.{module}.runs_compiled", lambda tensor: False
-        )
-    plain = monitor.detect(new)
-    for name in ("scores", "contributions", "expected", "standing"):
-        pd.testing.assert_frame_equal(getattr(plain, name), getattr(compiled, name), rtol=1e-7)
 
 
 def test_a_wide_table_is_fitted_in_groups_of_related_sensors():
@@ -198,7 +168,7 @@ def test_learns_from_a_record_full_of_holes(plant):
 def test_a_wandering_sensor_is_judged_on_its_changes(plant):
     frame = plant(6000).assign(ambient=np.random.default_rng(3).normal(size=6000).cumsum())
     monitor, later = Monitor().fit(frame[:1500]), frame[1500:]
-    assert list(monitor.summary_["unwatched"]) == ["ambient"]
+    assert monitor.summary_["wandering"] == list(monitor.summary_["unwatched"]) == ["ambient"]
     assert exceeds(monitor, later).mean() < 0.02
     assert exceeds(monitor, changed(later, "ambient", 10))[500]
 

@@ -14,6 +14,7 @@ from nbtorch.cli.main import main
 from nbtorch.datasets.simulators import condenser
 from nbtorch.operations.adaptation.adaptation import Adaptation
 from nbtorch.operations.adaptation.rows import ORIGINAL, Rows
+from tests.fixtures import kinds
 
 
 @pytest.fixture(scope="module")
@@ -214,3 +215,41 @@ def test_calibrate_keeps_the_allowance_for_dropped_false_alarms(plant, tmp_path)
     assert adapted.limit_.limits(adapted.observer_, 0.05)["score"] != limit
     assert adapted.calibrate(0.01).calibrate(0.05).limits_["score"] == limit
     assert adapted.calibrate(normal=later).screening_ is None
+
+
+def refitted(name):
+    """A stored monitor, its refit on the same healthy rows and a few more, and the note."""
+    stored, normal = kinds.opened(name), kinds.table("normal")
+    more = normal[-100:].shift(1, freq="30D")
+    return stored, *Adaptation().start(stored, normal).log(more, trusted=True).refit()
+
+
+@pytest.mark.filterwarnings("ignore::nbtorch.NbtorchWarning")
+@pytest.mark.parametrize("name", ["default", "tracking", "charts", "running", "signals"])
+def test_a_refit_keeps_the_method_of_a_stored_monitor_and_every_column(name):
+    stored, monitor, _ = refitted(f"monitor_{name}")
+    assert repr(monitor.observer_.statistics) == repr(stored.observer_.statistics)
+    assert (repr(monitor.limit_), repr(monitor.rule_)) == (repr(stored.limit_), repr(stored.rule_))
+    assert list(monitor.detect(kinds.table("new")).scores) == list(stored.detect(kinds.table("new")).scores)
+    assert monitor.summary_.keys() >= stored.summary_.keys()
+
+
+@pytest.mark.filterwarnings("ignore::nbtorch.NbtorchWarning")
+def test_a_refit_of_a_release_1_0_monitor_says_what_it_could_not_keep():
+    with pytest.warns(NbtorchWarning, match="from nbtorch 1.0"):
+        stored, monitor, change = refitted("monitor_default")
+    assert "from nbtorch 1.0" in str(change)
+    assert monitor.limits_["score"] == pytest.approx(stored.limits_["score"], rel=0.1)
+    assert "are kept" in str(refitted("monitor_tracking")[2])
+
+
+@pytest.mark.filterwarnings("ignore::nbtorch.NbtorchWarning")
+def test_a_refit_ignores_a_change_of_the_defaults(plant, monkeypatch):
+    adaptation = Adaptation().start(Monitor("pca").fit(plant(600)), plant(600))
+    monkeypatch.setattr(nbtorch.PCA, "default_statistics", ("ewma",))
+    monkeypatch.setattr(nbtorch.PCA, "default_limit", "parametric")
+    monkeypatch.setattr(nbtorch.PCA, "default_rule", (9, 9))
+    first = adaptation.monitor_.summary_
+    refit = adaptation.log(plant(900)[600:], trusted=True).refit()[0].summary_
+    assert (refit["statistics"], refit["rule"]) == (first["statistics"], first["rule"])
+    assert refit["calibration"]["method"] == first["calibration"]["method"]

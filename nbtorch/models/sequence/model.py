@@ -162,11 +162,15 @@ class SequenceModel(NormalModel):
     def explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
         return self._explain(rows, state, None)
 
+    def judged_on_changes(self) -> list[str]:
+        return [
+            name for name, flag in zip(self.sensors_, self.linear_.wanders_.tolist(), strict=True) if flag
+        ]
+
     def summary(self) -> dict[str, Any]:
-        wanders = self.linear_.wanders_.tolist()
         return {
             "parameters": sum(p.numel() for p in self.parameters() if p.requires_grad),
-            "wandering": [name for name, flag in zip(self.sensors_, wanders, strict=True) if flag],
+            "wandering": self.judged_on_changes(),
         }
 
     def _explain(self, rows: Tensor, state: State, folds: Tensor | None) -> tuple[Explanation, State]:

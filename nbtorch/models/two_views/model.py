@@ -10,6 +10,7 @@ sensor's own past follows its slow drift. The cross view cannot. See docs/method
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import torch
@@ -22,7 +23,9 @@ from nbtorch.models.two_views.correction import apply_corrections, fit_correctio
 from nbtorch.models.two_views.fitting import fit_regressions
 from nbtorch.models.two_views.folds import FoldedRuns, stretches
 from nbtorch.models.two_views.scoring import Regressions, Views, advance, as_arrays, initial_memory
+from nbtorch.models.two_views.selection import RIDGE
 from nbtorch.models.two_views.version_1 import explain as version_1
+from nbtorch.models.two_views.wander import wandering_sensors
 from nbtorch.numerics.kernels import runs_compiled
 from nbtorch.parts import State
 from nbtorch.training.training import Training
@@ -92,15 +95,11 @@ class TwoViews(NormalModel):
         for name, tensor in final._asdict().items():
             setattr(self, f"{name}_", tensor.clone())
         self.corrections_ = nn.ModuleList(fit_corrections(record, by_fold, training) if self.neural else [])
-        self.choices_ = {
-            "neighbours": self._neighbours(healthy.sensors, healthy.inputs),
-            "neural": [healthy.sensors[correction.sensor_] for correction in self.corrections_],
-            "rows_used": int(record.usable.sum()),
-        }
 
         residual, expected = (record.rows.new_empty(len(record.rows), *s) for s in ([2, sensors], [sensors]))
         for rows, fold, views in record.score(by_fold, details=bool(self.corrections_)):
             residual[rows], expected[rows] = self._corrected(views, fold)
+        self.choices_ = self._choices(healthy, record, expected)
         each = zip(runs, residual.split(record.lengths), expected.split(record.lengths), strict=True)
         return [
             replace(self._explanation(run, *views), conditions=run[:, sensors:], first_row=first)
@@ -133,6 +132,13 @@ class TwoViews(NormalModel):
     def summary(self) -> dict[str, Any]:
         return dict(self.choices_)
 
+    def for_refit(self) -> NormalModel:
+        # Version 1.0 learned from every row that it was given.
+        return self.clone(robust=False) if self._is_version_1 else self.clone()
+
+    def refit_changes(self) -> list[str]:
+        return [version_1.REFIT_CHANGE] if self._is_version_1 else []
+
     @property
     def _is_version_1(self) -> bool:
         return "history_" in self._modules
@@ -154,6 +160,27 @@ class TwoViews(NormalModel):
         if len(set(self.views)) == 1:
             residual = residual.narrow(1, VIEWS.index(self.views[0]), 1)
         return Explanation(rows[:, : expected.shape[1]], expected, residual, reconstruction=contributions)
+
+    def _choices(self, healthy: Healthy, record: FoldedRuns, expected: Tensor) -> dict[str, Any]:
+        sensors = healthy.sensors
+        wanders = wandering_sensors(record.rows[:, : len(sensors)], expected)
+        return {
+            "neighbours": self._neighbours(sensors, healthy.inputs),
+            "lags": dict(zip(sensors, self._deepest_lags(), strict=True)),
+            "temporal_penalty": dict.fromkeys(sensors, RIDGE),
+            "cross_penalty": dict.fromkeys(sensors, RIDGE),
+            "wandering": list(compress(sensors, wanders.tolist())) if self.wandering else [],
+            "neural": [sensors[correction.sensor_] for correction in self.corrections_],
+            "rows_used": int(record.usable.sum()),
+        }
+
+    def _deepest_lags(self) -> list[int]:
+        """For each sensor, the oldest single row that its temporal view reads, and at least 1."""
+        regressions = self._regressions
+        width = len(regressions.offset)
+        blocks = regressions.picks[width:] // width
+        is_lag = (blocks <= self.max_lags) & (regressions.weights[width:] != 0)
+        return torch.where(is_lag, blocks, 0).amax(1).clamp(min=1).tolist()
 
     def _neighbours(self, sensors: list[str], inputs: list[str]) -> dict[str, list[str]]:
         """The columns that each sensor's cross view chose first."""

@@ -12,7 +12,7 @@ from torch import Tensor
 _MOST_FEATURES = 32  # Only long records of noisy sensors use this many, to average the noise away.
 _ROWS_FOR_A_FEATURE = 10
 _PRICE_OF_A_FEATURE = 0.005  # The share of the held-out error that a further feature must remove.
-_RIDGE = 1e-4  # As if every reading had noise of 1 % of its deviation, which keeps twins' weights finite.
+RIDGE = 1e-4  # As if every reading had noise of 1 % of its deviation, which keeps twins' weights finite.
 
 # Wide tables are fitted in groups of related columns, so that the cost grows in step with their width.
 _GROUP, _POOL = 48, 64  # Columns that are predicted together, and those that they may choose from.
@@ -91,7 +91,7 @@ def select(products: Tensor, targets: Tensor, allowed: Tensor, size: int) -> Sel
     terms = torch.cat([paths, intercepts[..., None], -torch.ones_like(intercepts)[..., None]], 3)[:-1]
     squares = ((terms @ products[fit[:-1, ..., None], used[..., None], used[:, :, None]]) * terms).sum((0, 3))
     price = (1 + _PRICE_OF_A_FEATURE) ** torch.arange(size + 1)
-    counts = ((squares.clamp(min=0) + _RIDGE**2 * products[:, -1, -1].sum()) * price).argmin(1)
+    counts = ((squares.clamp(min=0) + RIDGE**2 * products[:, -1, -1].sum()) * price).argmin(1)
     each = torch.arange(len(targets))
     return Selected(picks, paths[:, each, counts], intercepts[:, each, counts], counts)
 
@@ -104,15 +104,15 @@ def _forward_selection(
     This is a Cholesky factorisation whose next pivot is the feature that removes the most error.
     """
     fits, features = covariance.shape[:2]
-    ridged = covariance + _RIDGE * torch.eye(features).to(covariance)
+    ridged = covariance + RIDGE * torch.eye(features).to(covariance)
     unexplained = covariance[:, targets]  # The covariance of each feature with the error so far.
     fresh = ridged.diagonal(dim1=1, dim2=2)[:, None].repeat(1, len(targets), 1)  # Its variance, likewise.
     is_open = allowed.expand_as(fresh).clone()
     factor = covariance.new_zeros(fits, len(targets), size, features)
     picks, slopes = torch.zeros(factor.shape[:3], dtype=torch.long), factor.new_zeros(factor.shape[:3])
     for k in range(size):
-        gain, pick = (unexplained.square() / fresh.clamp(min=_RIDGE / 2) * is_open).max(2, keepdim=True)
-        scale = (gain > 0) / fresh.gather(2, pick).clamp(min=_RIDGE / 2).sqrt()  # Zero once none is left.
+        gain, pick = (unexplained.square() / fresh.clamp(min=RIDGE / 2) * is_open).max(2, keepdim=True)
+        scale = (gain > 0) / fresh.gather(2, pick).clamp(min=RIDGE / 2).sqrt()  # Zero once none is left.
         earlier = factor[:, :, :k].take_along_dim(pick[:, :, None], 3)
         row = (ridged.take_along_dim(pick, 1) - (earlier.mT @ factor[:, :, :k])[:, :, 0]) * scale
         slope = unexplained.gather(2, pick) * scale

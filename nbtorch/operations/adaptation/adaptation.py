@@ -23,7 +23,8 @@ from nbtorch.errors import (
     listed,
     warn,
 )
-from nbtorch.monitoring.monitor import Monitor, successor
+from nbtorch.monitoring.monitor import Monitor
+from nbtorch.monitoring.refit import successor
 from nbtorch.monitoring.stream import StreamState
 from nbtorch.operations.adaptation.change import Change, describe_change
 from nbtorch.operations.adaptation.rows import ORDINARY, ORIGINAL, Rows

@@ -1,12 +1,13 @@
 """What a refit changed, and how far the plant has moved from the first model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from nbtorch.monitoring.monitor import Monitor
+from nbtorch.monitoring.refit import method_changes
 from nbtorch.operations.adaptation.rows import ORDINARY, ORIGINAL, Rows
 
 _RECENT_ROWS = 1000
@@ -35,6 +36,7 @@ class Change:
         verdicts: The share of each kind of kept row in each state, by the first, previous and new monitor.
         drift: By sensor, the mean error of the first monitor on the newest rows that it knows: `shift` in
             the sensor's units, `deviations` in those of its residual, and whether that is `drifted`.
+        method_changes: What the refit could not keep of the previous monitor's method.
     """
 
     generation: int
@@ -43,6 +45,7 @@ class Change:
     ranges: pd.DataFrame
     verdicts: pd.DataFrame
     drift: pd.DataFrame
+    method_changes: Sequence[str] = ()
 
     def drift_warning(self) -> str | None:
         """What to tell the user, if the plant has moved from the first model."""
@@ -81,6 +84,8 @@ class Change:
         return "\n\n".join(
             [
                 f"Refit {self.generation}. Rows since the last fit:\n" + "\n".join(fates),
+                "\n".join(self.method_changes)
+                or "The model, statistics, limit rule and persistence are kept.",
                 f"Range of the rows learned:\n{shown(self.ranges)}",
                 f"Limits:\n{shown(self.limits)}",
                 "Verdicts in %, on the rows that the new monitor was fitted to:\n"
@@ -124,6 +129,7 @@ def describe_change(
         pd.DataFrame(ranges),
         pd.DataFrame(verdicts).T.rename_axis(index=["rows", "monitor"], columns=None),
         _drift(monitors["first"], tables["original"], later, drift_limit),
+        method_changes(monitors["previous"]),
     )
 
 

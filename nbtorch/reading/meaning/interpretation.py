@@ -60,7 +60,7 @@ class Interpretation:
         sensors = profiles.needed(self.sensors)
         given = {name: age for name in sensors if (age := options.hold_of(name)) is not None}
         if table.stamps is None:
-            if options.hold:
+            if any((options.hold or {}).values()):  # Not to hold needs no times.
                 raise DataError("data.hold needs times, and none were found. Name them with data.time.")
             return Holding()
         is_full = all(profiles.tallies[name].entries >= NEARLY_ALL * table.rows for name in sensors)

@@ -15,6 +15,12 @@ from torch import Tensor
 from nbtorch.models.base import Explanation
 from nbtorch.parts import State
 
+REFIT_CHANGE = (
+    "This monitor's model is from nbtorch 1.0, whose dense regressions can no longer be fitted. The refit "
+    "predicts each sensor from a few chosen others instead, so scores and limits differ somewhat, and a row "
+    "in unknown conditions can now be a fault. Its statistics, limit rule and persistence are kept."
+)
+
 
 def initial_state(model: Any) -> State:
     """The memory at the start of a run."""
