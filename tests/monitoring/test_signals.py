@@ -206,3 +206,9 @@ def test_scikit_learn_clones_monitors_and_forecasters(monitor):
     for original in (monitor, nbtorch.Forecaster(target="flow", inputs="load")):
         copy = clone(original)
         assert repr(copy) == repr(original) and not copy.learned()
+
+
+def test_a_monitor_keeps_a_reading_on_the_edge_of_the_valid_range(plant):
+    monitor = nbtorch.Monitor("pca", sensors={"flow": {"low": 0, "high": 80}}).fit(plant(400))
+    new = plant(4, seed=1).assign(flow=[-0.1, 0, 80, 80.1])
+    assert monitor.detect(new).observed["flow"].notna().tolist() == [False, True, True, False]

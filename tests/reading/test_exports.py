@@ -246,3 +246,10 @@ def test_a_labview_file_of_two_segments(read, x, separator):
     assert table.frame.to_dict("list") == {"u": [1.5, 2.5] * 2, "i": [2, 3] * 2}
     assert list(table.frame.index) == list(pd.date_range("2024-03-15 10:00", periods=4, freq="250ms"))
     assert table.account.sheet["i"]["unit"] == "A"
+
+
+def test_the_vendors_byte_of_an_opc_code_is_ignored(read):
+    codes = [192, 0x05C0, 0x0500, 0x05DB, 0x05DC]
+    lines = [f"2025-01-01 00:0{row},{row + 0.5},{code}" for row, code in enumerate(codes)]
+    table = read("\n".join(["time,flow,flow_quality", *lines]))
+    assert table.frame["flow"].notna().tolist() == [True, True, False, True, False]

@@ -250,3 +250,8 @@ def test_reports_are_told_of_readings_out_of_range(read):
     (warning,) = Provenance.of(read(table.to_csv(), like=like).frame).warnings
     assert f"'below 45' x {(table['flow'] < 45).sum()}" in warning
     assert not Provenance.of(read(table.clip(lower=46).to_csv(), like=like).frame).warnings
+
+
+def test_a_reading_on_the_edge_of_the_valid_range_is_kept(read):
+    table = read("flow\n-0.1\n0\n5\n10\n10.1\n", sensors={"flow": {"low": 0, "high": 10}})
+    assert table.frame["flow"].notna().tolist() == [False, True, True, True, False]

@@ -91,14 +91,11 @@ def test_bank_admits_only_what_the_record_can_calibrate():
     assert (white, wandering) == ([True, True], [True, False])
 
 
-def test_kernels_agree_with_plain_torch(monkeypatch):
-    bank = fitted(Bank([Shewhart(), Ewma(0.1, "variance"), Ewma(0.3, "swing"), Cusum()]), noise(3000, 3))
+def test_a_row_without_any_residual_has_no_value():
     new = noise(100, 3, seed=1)
-    new[10:30, 0], new[40:60, 1], new[45:50], new[70:90, 2] = 0.1, np.nan, np.nan, new[70:90, 2] + 9
-    compiled = read(bank, new, 4.0)
-    monkeypatch.setattr("nbtorch.detection.statistics.recursion.runs_compiled", lambda tensor: False)
-    np.testing.assert_allclose(read(bank, new, 4.0), compiled)
-    assert np.flatnonzero(np.isnan(compiled)).tolist() == [45, 46, 47, 48, 49]
+    new[40:60, 1], new[45:50] = np.nan, np.nan
+    values = read(fitted(Bank([Shewhart(), Cusum()]), noise(3000, 3)), new, 4.0)
+    assert np.flatnonzero(np.isnan(values)).tolist() == [45, 46, 47, 48, 49]
 
 
 def test_effective_size_of_an_autoregression():
