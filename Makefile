@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 
 .DELETE_ON_ERROR:
-.PHONY: demo test test-lowest lint docs bench
+.PHONY: demo test test-lowest mutation lint docs bench
 
 demo: $(VENV)/.demo  ## Train on Tennessee Eastman, detect a fault, and say where the report is
 	$(BIN)/nbtorch train data=tep out=runs/demo/train overwrite=true
@@ -19,6 +19,9 @@ test: $(VENV)/.dev  ## Run the tests, the examples in the docs and the notebooks
 
 test-lowest: build/lowest.txt  ## The same, in .venv-lowest, with the oldest versions that pyproject.toml allows
 	$(MAKE) test VENV=.venv-lowest CONSTRAINTS=$<
+
+mutation: $(VENV)/.dev  ## Count how many of 150 small changes to the source the tests notice; about an hour
+	$(BIN)/python scripts/mutate.py
 
 lint: $(VENV)/.dev  ## Check style, format and types
 	$(BIN)/ruff check .
