@@ -15,8 +15,8 @@ from nbtorch import Monitor, Training
 from nbtorch.data.healthy import Healthy
 from nbtorch.datasets.base import data_folder
 from nbtorch.datasets.infrared import EVENT_SCANS, event_shape, infrared_scan
-from nbtorch.detection.statistics.growth_fusion import GrowthFusion
-from nbtorch.detection.statistics.window import Energy, Growth, Subspace, WindowDetector, Windows
+from nbtorch.detection.statistics.windows.detectors import Energy, Growth, Subspace, WindowDetector, Windows
+from nbtorch.detection.statistics.windows.growth_fusion import GrowthFusion
 from nbtorch.models.base import Explanation
 from nbtorch.models.wiener.model import Wiener
 

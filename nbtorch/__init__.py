@@ -8,7 +8,7 @@ import sys
 
 import lazy_loader
 
-from nbtorch.released_paths import ReleasedPaths
+from nbtorch.compat.released_paths import ReleasedPaths
 
 __version__ = "1.1.0"
 

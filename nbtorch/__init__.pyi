@@ -11,16 +11,15 @@ from .detection.limits.cross_validated import CrossValidated as CrossValidated
 from .detection.limits.forward import Forward as Forward
 from .detection.region import ConfidenceRegion as ConfidenceRegion
 from .detection.rules import Persistence as Persistence
-from .detection.running import Running as Running
 from .detection.statistics.band import Band as Band
-from .detection.statistics.bank import Bank as Bank
-from .detection.statistics.charts import Cusum as Cusum, Ewma as Ewma, Shewhart as Shewhart
+from .detection.statistics.control_charts.bank import Bank as Bank
+from .detection.statistics.control_charts.charts import Cusum as Cusum, Ewma as Ewma, Shewhart as Shewhart
 from .detection.statistics.fusion import FusedQ as FusedQ, FusedT2 as FusedT2
-from .detection.statistics.growth_fusion import GrowthFusion as GrowthFusion
 from .detection.statistics.q import Q as Q
 from .detection.statistics.t2 import T2 as T2
 from .detection.statistics.tracking.statistic import Tracking as Tracking
-from .detection.statistics.window import Energy as Energy, Growth as Growth, Subspace as Subspace
+from .detection.statistics.windows.detectors import Energy as Energy, Growth as Growth, Subspace as Subspace
+from .detection.statistics.windows.growth_fusion import GrowthFusion as GrowthFusion
 from .errors import (
     CheckpointError as CheckpointError,
     ConfigError as ConfigError,
@@ -81,6 +80,7 @@ from .optim.genetic import Genetic as Genetic
 from .optim.levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
 from .optim.lmqn import LMQN1 as LMQN1
 from .reading.table import read_table as read_table
+from .signals.running import Running as Running
 from .training.callbacks import TrendStopping as TrendStopping
 from .training.training import Training as Training
 

@@ -306,6 +306,8 @@ class _Decoder:
         self, name: str, settings: dict[str, Any], learned: dict[str, Any], layers: dict[str, Any]
     ) -> Part:
         part_class = registered(name) if self._version > 1 else _format_1_class(name, settings)
+        if part_class is not None and stored_name(part_class) == "TwoViews" and "history_" in learned:
+            part_class = registered("DenseTwoViews")  # Release 1.0 fitted another method under that name.
         if part_class is None:
             raise CheckpointError(
                 f"The checkpoint needs a class {name!r}, which this nbtorch does not have. "

@@ -24,8 +24,18 @@ State: TypeAlias = dict[str, Tensor]
 PartT = TypeVar("PartT", bound="Part")
 
 _REGISTRY: dict[str, type["Part"]] = {}  # By stored name, in the order of definition.
-_WITH_MOST_PARTS = {"detection", "models"}
-_WITHOUT_PARTS = {"__main__", "cli", "conf", "data_module", "export", "reading", "report"}
+_WITH_MOST_PARTS = {"compat", "detection", "models"}
+_WITHOUT_PARTS = {
+    "__main__",
+    "cli",
+    "conf",
+    "data_module",
+    "diagnosis",
+    "export",
+    "reading",
+    "report",
+    "wording",
+}
 
 
 def stored_name(part: type) -> str:

@@ -35,7 +35,7 @@ TESTS = (
     "tests/snapshots",
     "tests/test_documented_formulas.py",
     "tests/test_fixtures.py",
-    "tests/test_kernels.py",
+    "tests/numerics/test_kernels.py",
     "tests/test_leakage.py",
 )
 COPIED = ("nbtorch", "conf", "tests", "docs", "notebooks", "README.md", "conftest.py", "pyproject.toml")

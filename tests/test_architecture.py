@@ -12,28 +12,34 @@ from pathlib import Path
 import pytest
 
 import nbtorch
-from nbtorch.released_paths import MOVED, present_path
+from nbtorch.compat.released_paths import MOVED, SPLIT, present_path
 
 PACKAGE = Path(nbtorch.__file__).parent
 LAYERS = [
-    {"errors", "released_paths", "randomness"},
-    {"__init__", "files", "layers", "parts"},
+    {"errors", "randomness"},
+    {"files", "layers", "parts"},
     {"checkpoint", "numerics"},
     {"optim", "metrics"},
     {"data"},
+    {"signals"},
+    {"results"},
     {"reading"},
     {"datasets"},
     {"training"},
+    {"wording"},
     {"report"},
     {"models"},
     {"detection"},
+    {"diagnosis"},
     {"forecasting"},
     {"monitoring"},
     {"identification"},
     {"operations"},
     {"cli"},
-    {"__main__"},
+    {"compat"},
+    {"__init__", "__main__"},
 ]
+RELEASED_MODULES = (Path(__file__).parent / "fixtures" / "modules.txt").read_text(encoding="utf-8").split()
 
 
 def imports_of(path):
@@ -97,6 +103,20 @@ from nbtorch.parts import registered
 assert registered("Absent") is None
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_every_released_module_imports():
+    for name in RELEASED_MODULES:
+        if not name.endswith("__main__"):
+            assert importlib.import_module(name).__doc__, name
+
+
+@pytest.mark.parametrize("path", SPLIT)
+def test_a_module_that_was_split_offers_the_names_of_its_parts(path):
+    module = importlib.import_module(f"nbtorch.{path}")
+    for successor in SPLIT[path]:
+        names = dir(importlib.import_module(f"nbtorch.{successor}"))
+        assert {name for name in names if not name.startswith("__")} <= set(dir(module))
 
 
 @pytest.mark.parametrize("path", [*MOVED, "dynamics.structures", "data.reading.table", "plant.plant"])

@@ -83,7 +83,7 @@ def _run_job(name: str, imports: list[str], config: "DictConfig") -> object:
         for module in imports:
             _import_own(module)
         check_complete(name, config)
-        return importlib.import_module(f"nbtorch.cli.{name}").run(config)
+        return importlib.import_module(f"nbtorch.cli.commands.{name}").run(config)
 
 
 def _dispatch(arguments: list[str]) -> None:

@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from nbtorch import checkpoint
 from nbtorch.cli.configuration import plain
-from nbtorch.cli.training_folder import CURVES, UNFINISHED
+from nbtorch.cli.training.folder import CURVES, UNFINISHED
 from nbtorch.errors import ConfigError, nearest
 from nbtorch.monitoring.monitor import Monitor
 from nbtorch.operations.plant.plant import Plant

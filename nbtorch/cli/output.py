@@ -19,7 +19,7 @@ from nbtorch import files
 from nbtorch.cli.configuration import default_folder, plain
 from nbtorch.errors import NbtorchError, OutputError
 from nbtorch.files import check_replaceable, locked, output_error, remove, together
-from nbtorch.reading.sources import find_files
+from nbtorch.reading.sources.files import find_files
 
 _FILES_NAMED = 3
 _LEAST_FREE_BYTES = 2**20

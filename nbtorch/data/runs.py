@@ -85,6 +85,16 @@ def describe_duration(seconds: float) -> str:
     return f"{seconds:.4g} s"
 
 
+def seconds_spanned(start: object, end: object, period: float | None) -> float:
+    """How long the rows from one label to another last, the last row included. NaN if they have no times."""
+    start, end = (label[-1] if isinstance(label, tuple) else label for label in (start, end))
+    if isinstance(start, pd.Period) and isinstance(end, pd.Period):
+        start, end = start.start_time, end.start_time
+    if not (isinstance(start, pd.Timestamp) and isinstance(end, pd.Timestamp)) or end < start:
+        return np.nan
+    return (end - start).total_seconds() + (period or 0)
+
+
 def to_seconds(option: str, duration: object) -> float:
     """A user's duration, such as `"30min"` or `"7D"`, in seconds."""
     try:

@@ -1,1 +1,1 @@
-"""From residuals to alarms: statistics, charts, limits, rules and events."""
+"""From residuals to alarms: statistics, limits, rules and the confidence region."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nbtorch.detection.statistics.recursion import path, signal_of
+from nbtorch.detection.statistics.control_charts.recursion import Terms, path, signal_of
 from nbtorch.models.base import Explanation
 
 _RATE = 0.1
@@ -37,7 +37,7 @@ def abnormal_periods(explained: list[Explanation], sensors: list[str]) -> list[l
     for first, which in product(range(0, residual.shape[2], _SENSORS_AT_ONCE), range(residual.shape[1])):
         view = residual[:, which, first : first + _SENSORS_AT_ONCE]
         for signal in (view, signal_of(view, "variance")):
-            smooth = path(signal, 1 - _RATE, _RATE, 0.0, -np.inf, 1)
+            smooth = path(signal, Terms.of_ewma(_RATE))
             sample = smooth[:: len(smooth) // 3000 + 1]
             middle = sample.nanmedian(0).values
             # The upper quartile of the deviations suffers a heavy tail better than their median.

@@ -12,25 +12,18 @@ from nbtorch.data.healthy import Healthy
 from nbtorch.detection.abnormal import abnormal_periods, rare_and_long
 from nbtorch.detection.region import ConfidenceRegion
 from nbtorch.detection.statistics.base import Reading, Statistic, end_to_end
-from nbtorch.detection.statistics.tracking.statistic import Tracking
 from nbtorch.errors import ConfigError, DataError
 from nbtorch.models.base import Explanation, NormalModel
-from nbtorch.models.two_views.model import TwoViews
 from nbtorch.parts import Module, State, nested, substate
 from nbtorch.training.training import Training
 
 _CELLS_AT_ONCE = 200_000
-_DRAG_SLACK = 1.5  # A neighbour's shift is measured with noise, so it may seem a little more than its drag.
+_EFFECT_SLACK = 1.5  # A neighbour's shift is measured with noise, so it may seem a little more than is due.
 
 
 def rows_at_once(columns: int) -> int:
     """How many rows to score in one call, so that a model's intermediate tensors stay in the cache."""
     return max(_CELLS_AT_ONCE // columns, 256)
-
-
-def extrapolates(model: NormalModel) -> bool:
-    """Whether a model's residuals allow for new conditions, so that it can tell a fault there too."""
-    return isinstance(model, TwoViews) and model.extrapolates
 
 
 @dataclass(frozen=True)
@@ -76,13 +69,18 @@ class Observer(Module):
 
     @property
     def names(self) -> list[str]:
-        """Those of the statistics."""
+        """The names of the statistics."""
         return [statistic.name for statistic in self.statistics]
 
     @property
-    def tracking(self) -> Tracking | None:
-        """The fitted statistic that follows baselines, if there is one."""
-        return next((statistic for statistic in self.statistics_ if isinstance(statistic, Tracking)), None)
+    def accepting(self) -> list[Statistic]:
+        """The fitted statistics that can take a period as healthy after all."""
+        return [statistic for statistic in self.statistics_ if statistic.can_accept]
+
+    @property
+    def follows_baselines(self) -> bool:
+        """Whether a statistic remembers something across gaps, and so learns from the order of time."""
+        return any(statistic.lasting for statistic in self.statistics_)
 
     def fit(self, healthy: Healthy, training: Training) -> Self:
         """Fit the model, then the region and the statistics on its explanations of the same rows."""
@@ -96,16 +94,12 @@ class Observer(Module):
         self.sensors_ = healthy.sensors
         with training.seeded():  # A constructor may draw starting weights.
             self.model_ = self.model.clone() if trained is None else trained
-            explained = self.model_.learn(healthy, training) if trained is None else None
-            if explained is not None and isinstance(self.model_, TwoViews) and self.model_.robust:
+            explained = self._learn(healthy, training) if trained is None else self._explain_runs(healthy)
+            if trained is None and self.model_.fits_robustly:
                 self.left_out_ = rare_and_long(abnormal_periods(explained, healthy.sensors), len(healthy))
                 if self.left_out_:
                     rest = healthy.without((first, last) for first, last, _ in self.left_out_)
-                    explained = self.model_.learn(rest, training)
-        self.model_.eval()
-        if explained is None:
-            with torch.no_grad():
-                explained = [self._explain(run, self.model_.initial_state())[0] for run in healthy.runs]
+                    explained = self._learn(rest, training)
         if sum(int(e.residual.flatten(1).isfinite().any(1).sum()) for e in explained) < 3:
             raise DataError(
                 "Almost no row is complete enough to learn from. Train on a longer record, or leave out the "
@@ -131,29 +125,28 @@ class Observer(Module):
         with training.seeded():
             for statistic in statistics:
                 statistic.fit(explained)
-                if isinstance(statistic, Tracking) and self.deadband:
-                    sizes = statistic.units_.new_tensor(
-                        [self.deadband.get(j, 0.0) for j in range(len(self.sensors_))]
-                    )
-                    statistic.set_deadband(sizes.maximum(self.drag(sizes)))
+                if self.deadband and statistic.has_deadband:
+                    statistic.set_deadband(self._deadbands())
         return statistics
 
-    def drag(self, shifts: Tensor) -> Tensor:
-        """[m] how far `shifts` [m] of other sensors move each expected value, as far as is known."""
-        return self.model_.drag(shifts) if isinstance(self.model_, TwoViews) else torch.zeros_like(shifts)
-
     @torch.no_grad()
-    def accept(self, healthy: Healthy, positions: list[int], limit: float) -> None:
-        """Let `tracking` take some runs as healthy, for the sensors at these positions."""
-        runs = (
-            run.where(run.isfinite(), torch.nan).clamp(-LARGEST_VALUE, LARGEST_VALUE) for run in healthy.runs
-        )
-        explained = [self(run, self.initial_state())[0].explanation for run in runs]
-        shifts = torch.cat([e.observed - e.expected for e in explained]).nanmedian(0).values.nan_to_num()
+    def accept(self, healthy: Healthy, positions: list[int], limits: Mapping[str, float]) -> None:
+        """Let the statistics take some runs as healthy, for the sensors at these positions.
+
+        `limits` gives the value at which each statistic raises an alarm.
+        """
+        explained = []
+        for run in healthy.runs:
+            rows = run.where(run.isfinite(), torch.nan).clamp(-LARGEST_VALUE, LARGEST_VALUE)
+            observation, _ = self(rows, self.initial_state())
+            explained.append(observation.explanation)
+        errors = torch.cat([run.observed - run.expected for run in explained])
+        shifts = errors.nanmedian(0).values.nan_to_num()
         chosen = torch.isin(torch.arange(len(shifts)), torch.tensor(positions))
-        dragged = shifts.abs() < _DRAG_SLACK * self.drag(shifts * chosen)
-        assert self.tracking is not None
-        self.tracking.accept(explained, chosen, dragged, limit)
+        effect = self.model_.effect_on_expected(shifts.masked_fill(~chosen, 0.0))
+        dragged = shifts.abs() < _EFFECT_SLACK * effect
+        for statistic in self.accepting:
+            statistic.accept(explained, chosen, dragged, limits[statistic.name])
 
     def initial_state(self) -> State:
         """The memory at the start of a run."""
@@ -185,6 +178,22 @@ class Observer(Module):
     def values(self, healthy: Healthy) -> dict[str, Tensor]:
         """Every statistic and each of its parts, by name, over all the runs end to end."""
         return end_to_end(readings for run in healthy.runs for readings in self._read(run))
+
+    def _learn(self, healthy: Healthy, training: Training) -> list[Explanation]:
+        out_of_fold = self.model_.learn(healthy, training)
+        self.model_.eval()
+        return self._explain_runs(healthy) if out_of_fold is None else out_of_fold
+
+    @torch.no_grad()
+    def _explain_runs(self, healthy: Healthy) -> list[Explanation]:
+        self.model_.eval()
+        return [self._explain(run, self.model_.initial_state())[0] for run in healthy.runs]
+
+    def _deadbands(self) -> Tensor:
+        """[m] each sensor's own deadband, or the effect on it of the others', if that is more."""
+        given = self.deadband or {}
+        sizes = torch.tensor([given.get(at, 0.0) for at in range(len(self.sensors_))], dtype=torch.float64)
+        return sizes.maximum(self.model_.effect_on_expected(sizes))
 
     def _read(self, run: Tensor) -> Iterator[dict[str, Reading]]:
         state = self.initial_state()

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from nbtorch.data.columns import LARGEST_VALUE
 from nbtorch.detection.limits.base import overall_score
-from nbtorch.detection.observer import Observation, Observer, extrapolates
+from nbtorch.detection.observer import Observation, Observer
 from nbtorch.detection.rules import Persistence
-from nbtorch.detection.running import Running
-from nbtorch.detection.signals import Signals
 from nbtorch.detection.statistics.base import by_name
 from nbtorch.parts import State, nested, substate
+from nbtorch.signals.features import Signals
+from nbtorch.signals.running import Running
 
 LABELS = {
     "state": ("normal", "fault", "unknown", "stopped", "unscored"),
@@ -22,7 +22,7 @@ LABELS = {
 }
 """The words behind the codes of the two columns that hold text."""
 
-_FAULT, _UNKNOWN, _STOPPED, _UNSCORED, _UNKNOWN_ABNORMAL = 1, 2, 3, 4, 5
+_NORMAL, _FAULT, _UNKNOWN, _STOPPED, _UNSCORED, _UNKNOWN_ABNORMAL = range(6)
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,34 @@ class Scored:
             (reading,) = readings.values()
             highest, shares = reading.value, reading.contributions()
         else:
-            highest, leader = torch.stack([r.value / self.limits[name] for name, r in readings.items()]).max(
-                0
-            )
+            ratios = torch.stack([reading.value / self.limits[name] for name, reading in readings.items()])
+            highest, leader = ratios.max(0)
             each = torch.stack([r.contributions() / self.limits[name] for name, r in readings.items()])
             shares = each.take_along_dim(leader[None, :, None], dim=0)[0]
         return self.by_sensor(shares).masked_fill(highest.isnan()[:, None], torch.nan)
+
+
+class _Circumstances(NamedTuple):
+    """What decides whether rows are judged at all. Each is None if the monitor does not look at it.
+
+    Attributes:
+        known: Whether the operating conditions are like those of training.
+        stopped: Whether the plant is stopped.
+        unseen: Whether it is in a mode, or at an age of a batch, that training never saw.
+    """
+
+    known: Any
+    stopped: Any
+    unseen: Any
+
+
+class _Observed(NamedTuple):
+    """The observation of some rows, the value of each statistic and of the score, and the next state."""
+
+    observation: Observation
+    values: dict[str, Tensor]
+    circumstances: _Circumstances
+    state: State
 
 
 class Scorer(nn.Module):
@@ -100,7 +122,7 @@ class Scorer(nn.Module):
         self._cpu_limits = dict(zip(limits, self.limits.unbind(), strict=True))
         self._statistics = dict(zip(self.names, observer.statistics_, strict=True))
         self._sensors = observer.sensors_
-        self._judges_unknown = extrapolates(observer.model_)
+        self._judges_unknown = observer.model_.extrapolates
         self.lasting = [f"{s.name}.{key}" for s in observer.statistics_ for key in s.lasting]
 
     def initial_state(self) -> State:
@@ -121,21 +143,21 @@ class Scorer(nn.Module):
         """Score the next `rows` [T, columns] of a run. `is_held` says that the reader has held values."""
         limits = dict(zip(self.limit_values, self.limits.unbind(), strict=True))
         rows, memory = self._readings(rows, state, is_held)
-        observation, values, stopped, unseen, following = self._observe(rows, state, limits)
+        observation, values, circumstances, following = self._observe(rows, state, limits)
 
         def persist(flags: list[Tensor]) -> Sequence[Tensor]:
             alarms, following["rule"] = self.rule(torch.stack(flags, dim=1), state["rule"])
             return alarms.unbind(1)
 
         full_limits = {name: limit.expand_as(values["score"]) for name, limit in limits.items()}
-        columns = self._judge(values, full_limits, observation.region.get("known"), stopped, unseen, persist)
+        columns = self._judge(values, full_limits, circumstances, persist)
         columns |= self._further_columns(observation, limits)
         return Scored(columns, observation, self.limit_values, rows, self.signals), following | memory
 
     def sample(self, row: Tensor, state: State) -> tuple[Scored, State]:
         """Like `forward` for one row [1, columns] on the CPU, but in plain numbers, which is much quicker."""
         row, memory = self._readings(row, state, False)
-        observation, values, stopped, unseen, following = self._observe(row, state, self._cpu_limits)
+        observation, values, circumstances, following = self._observe(row, state, self._cpu_limits)
 
         def persist(flags: list[bool]) -> Sequence[bool]:
             alarms, following["rule"] = self.rule.step(flags, state["rule"])
@@ -143,14 +165,9 @@ class Scorer(nn.Module):
 
         further = {name: v.item() for name, v in self._further_columns(observation, self._cpu_limits).items()}
         numbers = {name: value.item() for name, value in values.items()}
-        is_stopped = None if stopped is None else stopped.item()
-        is_unseen = None if unseen is None else unseen.item()
-        columns = self._judge(
-            numbers, self.limit_values, further.get("known"), is_stopped, is_unseen, persist
-        )
-        return Scored(
-            columns | further, observation, self.limit_values, row, self.signals
-        ), following | memory
+        flags_now = _Circumstances(*[None if flag is None else flag.item() for flag in circumstances])
+        columns = self._judge(numbers, self.limit_values, flags_now, persist) | further
+        return Scored(columns, observation, self.limit_values, row, self.signals), following | memory
 
     def _readings(self, rows: Tensor, state: State, is_held: bool) -> tuple[Tensor, State]:
         if self.signals is None:
@@ -158,9 +175,7 @@ class Scorer(nn.Module):
         readings, memory = self.signals.readings(rows, substate(state, "signals"), is_held)
         return readings, nested("signals", memory)
 
-    def _observe(
-        self, rows: Tensor, state: State, limits: dict[str, Tensor]
-    ) -> tuple[Observation, dict[str, Tensor], Tensor | None, Tensor | None, State]:
+    def _observe(self, rows: Tensor, state: State, limits: dict[str, Tensor]) -> _Observed:
         # Infinity less itself is NaN, so it goes missing. A wild finite reading must come out as a fault;
         # unclamped, it would overflow and go unscored.
         rows = (rows - rows + rows).clamp(-LARGEST_VALUE, LARGEST_VALUE)
@@ -179,25 +194,25 @@ class Scorer(nn.Module):
         score = overall_score(values, limits, self.names)
         for unjudged in (stopped, unseen):
             score = score if unjudged is None else score.masked_fill(unjudged, torch.nan)
-        return observation, values | {"score": score}, stopped, unseen, memory | following
+        circumstances = _Circumstances(observation.region.get("known"), stopped, unseen)
+        return _Observed(observation, values | {"score": score}, circumstances, memory | following)
 
     def _judge(
         self,
         values: Mapping[str, Any],
         limits: Mapping[str, Any],
-        known: Any,
-        stopped: Any,
-        unseen: Any,
+        circumstances: _Circumstances,
         persist: Callable[[list[Any]], Sequence[Any]],
     ) -> dict[str, Any]:
         """The verdicts, in operators alone, so that tensors and plain numbers share one logic."""
+        known, stopped, unseen = circumstances
         score = values["score"]
         exceeds, is_scored = score > limits["score"], score == score
         # Outside the confidence region most models have no authority, so only known rows count.
         counted = exceeds if known is None or self._judges_unknown else exceeds & known
         flags = [counted, exceeds, *(values[part] > limits[part] for part in self.parts)]
         alarm, abnormal, *part_alarms = (flag & is_scored for flag in persist(flags))
-        code = alarm * _FAULT
+        code = _choose(alarm, _FAULT, _NORMAL)
         if known is not None:
             alarm = alarm if self._judges_unknown else alarm & known
             code = _choose(known | alarm, code, _UNKNOWN)
@@ -232,4 +247,5 @@ class Scorer(nn.Module):
 
 
 def _choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`torch.where` in arithmetic, which plain numbers understand too."""
     return if_false + (condition * 1) * (if_true - if_false)

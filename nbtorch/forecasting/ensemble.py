@@ -8,7 +8,7 @@ leaves out the highest and the lowest quarter, so that one fit that runs wild do
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import compress, pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from torch import Tensor
 from nbtorch.data.healthy import Healthy
 from nbtorch.errors import DataError, counted, warn
 from nbtorch.forecasting.intervals import Intervals
-from nbtorch.forecasting.screening import WildReadings
+from nbtorch.forecasting.wild_readings import WildReadings
 from nbtorch.metrics.forecast import score_forecast
 from nbtorch.models.predictor import Predictor, Purpose
 from nbtorch.parts import Part
@@ -63,6 +63,9 @@ class BlockValidated(Part):
         wild_: Tells the readings that a forecast must not start from. Version 1.0 stored none.
         never_negative_: [m] whether each target has kept at or above zero. Likewise.
     """
+
+    starts_without_history: ClassVar[bool] = False
+    """Whether it can forecast from no reading at all. Otherwise the training means stand in for a history."""
 
     folds: int
     intervals_: Intervals

@@ -23,8 +23,8 @@ from nbtorch.forecasting.calendar import Calendar
 from nbtorch.forecasting.cautions import check_free_run, check_range, check_unseen
 from nbtorch.forecasting.ensemble import BlockValidated, Ensemble
 from nbtorch.forecasting.outlook import Outlook, outlook, start_from_rest, without_overlap
-from nbtorch.forecasting.screening import checked, without_spikes
 from nbtorch.forecasting.timeline import Aligned, Timeline, row_at
+from nbtorch.forecasting.wild_readings import checked, without_spikes
 from nbtorch.models.density import InputDensity
 from nbtorch.models.predictor import Predictor, Purpose
 from nbtorch.parts import Part, resolve
@@ -188,7 +188,7 @@ class Forecaster(Stored):
         repeated, later = without_overlap(self.timeline_, past, inputs)
         check_free_run(self.summary_)
         ahead = outlook(self.timeline_, past, later, None, bridge=True)
-        if history is None and isinstance(self.ensemble_, Blend):  # It would take the means for readings.
+        if history is None and self.ensemble_.starts_without_history:
             ahead.values[: ahead.origin, : len(self.targets_)] = np.nan
         simulated = self._look_ahead(ahead)[1][ahead.future_steps]
         return pd.DataFrame(np.concatenate([repeated, simulated]), inputs.index, self.targets_)

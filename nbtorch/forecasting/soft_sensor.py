@@ -18,8 +18,8 @@ from nbtorch.errors import ConfigError, DataError, check_count, check_share, cou
 from nbtorch.forecasting.blend.blend import Blend
 from nbtorch.forecasting.blend.pool import soft_sensor_pool
 from nbtorch.forecasting.cautions import check_range
-from nbtorch.forecasting.screening import checked, without_spikes
 from nbtorch.forecasting.timeline import Aligned, Timeline
+from nbtorch.forecasting.wild_readings import checked, without_spikes
 from nbtorch.models.predictor import Purpose
 from nbtorch.training.training import Training
 

@@ -14,8 +14,8 @@ from nbtorch.data.provenance import reading_warnings
 from nbtorch.data.runs import Tables, as_frame
 from nbtorch.errors import ConfigError, DataError, check_choice, check_count, check_flag, check_share, listed
 from nbtorch.forecasting.forecaster import Forecaster
-from nbtorch.forecasting.screening import without_spikes
 from nbtorch.forecasting.timeline import Timeline
+from nbtorch.forecasting.wild_readings import without_spikes
 from nbtorch.identification.candidates import Candidate, Workbench, one_step_errors
 from nbtorch.identification.comparison import DEFAULT, better, compared
 from nbtorch.identification.residuals import LAGS, residual_tests

@@ -312,6 +312,23 @@ class NormalModel(Trainable):
         """
         return {}
 
+    @property
+    def fits_robustly(self) -> bool:
+        """Whether a monitor fits the model again without the record's clearly abnormal periods."""
+        return False
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether the residuals allow for new operating conditions, so that a fault can be told there too."""
+        return False
+
+    def effect_on_expected(self, shifts: Tensor) -> Tensor:
+        """[m] the most that another sensor's lasting shift, of `shifts` [m], moves each expected value.
+
+        A deadband and `accept` then cover that effect as well. Zero, if the model cannot tell.
+        """
+        return torch.zeros_like(shifts)
+
     def judged_on_changes(self) -> list[str]:
         """The sensors whose level the residuals ignore, so that no lasting bias in them can be found."""
         return []

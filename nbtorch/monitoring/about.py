@@ -5,41 +5,33 @@ from typing import Any
 
 import torch
 
-from nbtorch.detection.observer import Observer, extrapolates
-from nbtorch.detection.statistics.tracking.signals import LEVEL
+from nbtorch.detection.observer import Observer
 
 
 def about_monitor(
     summary: dict[str, Any], observer: Observer, baseline: dict[str, Any] | None, muted: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """The summary, with `baseline`, `precision`, `region`, `judges_unknown` and `muted`.
+    """The summary, with `baseline`, `precision`, `region`, `judges_unknown`, `can_accept` and `muted`.
 
     Of a monitor saved before baselines were kept, the baseline holds only each sensor's usual error.
     """
-    columns = (baseline or {}).get("columns", {})
-    errors = dict(zip(observer.sensors_, observer.deviation_.tolist(), strict=True))
-    if (tracking := observer.tracking) is not None:
-        levels = (tracking.state_dict()["accepted_"][LEVEL] * tracking.units_).tolist()
-        accepted = {name: level for name, level in zip(observer.sensors_, levels, strict=True) if level}
-        columns = columns | {
-            name: columns.get(name, {}) | {"accepted": own} for name, own in accepted.items()
-        }
+    columns = {name: dict(facts) for name, facts in (baseline or {}).get("columns", {}).items()}
+    for name, error in zip(observer.sensors_, observer.deviation_.tolist(), strict=True):
+        columns.setdefault(name, {}).setdefault("error", error)
+    for statistic in observer.statistics_:
+        if (levels := statistic.accepted_levels()) is not None:
+            for name, level in zip(observer.sensors_, levels.tolist(), strict=True):
+                if level:
+                    columns[name]["accepted"] = level
     precision = (baseline or {}).get("precision")
     return summary | {
-        "baseline": columns
-        | {name: {"error": size} | columns.get(name, {}) for name, size in errors.items()},
+        "baseline": columns,
         "precision": None if precision is None else precision.tolist(),
         "region": _region(observer, summary["inputs"]),
-        "judges_unknown": extrapolates(observer.model_),
+        "judges_unknown": observer.model_.extrapolates,
+        "can_accept": bool(observer.accepting),
         "muted": list(muted),
     }
-
-
-def about_detector(detector: Any, muted: Sequence[str] = ()) -> dict[str, Any]:
-    """Of a fitted monitor; or of a plant, as if one monitor judged all its sensors."""
-    if not hasattr(detector, "monitors_"):
-        return about_monitor(detector.summary_, detector.observer_, detector.baseline_, muted)
-    return as_one([about_detector(own, muted) for own in detector.monitors_.values()])
 
 
 def as_one(relations: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

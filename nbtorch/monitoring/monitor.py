@@ -15,30 +15,30 @@ from nbtorch.data.healthy import Healthy
 from nbtorch.data.provenance import Provenance
 from nbtorch.data.runs import Clock, Tables, as_frame, describe_row, to_seconds
 from nbtorch.detection.limits.base import FEWEST_REFERENCE_ROWS, Calibration, Limit, warn_if_faulty
-from nbtorch.detection.limits.screening import Screening
+from nbtorch.detection.limits.censoring import Screening
 from nbtorch.detection.observer import Observer
 from nbtorch.detection.region import ConfidenceRegion
 from nbtorch.detection.rules import Persistence
-from nbtorch.detection.running import Running
 from nbtorch.detection.scorer import Scorer
-from nbtorch.detection.signals import Signals
 from nbtorch.detection.statistics.base import Statistic
 from nbtorch.errors import ConfigError, DataError, check_flag, check_share, warn
 from nbtorch.models.base import Approximator, NormalModel
 from nbtorch.models.pretrained import is_pretrained, taken_over
 from nbtorch.monitoring.about import about_monitor
-from nbtorch.monitoring.baseline import model_errors
-from nbtorch.monitoring.choices import persistence, unfitted_parts
-from nbtorch.monitoring.columns import Columns, check_units, find_columns
 from nbtorch.monitoring.false_alarms import check_new_target, check_time_between, rows_between
-from nbtorch.monitoring.fit_record import abnormal_periods, fingerprint
-from nbtorch.monitoring.healthy_rows import accepted_rows, baseline_of, training_rows
+from nbtorch.monitoring.fitting.choices import persistence, unfitted_parts
+from nbtorch.monitoring.fitting.columns import Columns, check_units, find_columns
+from nbtorch.monitoring.fitting.fit_record import abnormal_periods, fingerprint
+from nbtorch.monitoring.fitting.healthy_facts import model_errors
+from nbtorch.monitoring.fitting.healthy_rows import accepted_rows, baseline_of, training_rows
 from nbtorch.monitoring.mute import muted_sensors, without_readings
 from nbtorch.monitoring.result import Detection
-from nbtorch.monitoring.sensitivity import check_deadband, judged, limit_in_force, what_it_sees
+from nbtorch.monitoring.sensitivity import check_deadband, judged, limits_in_force, what_it_sees
 from nbtorch.monitoring.stream import Stream, StreamState, warn_of_dead_sensors, warn_of_silence
 from nbtorch.parts import resolve
-from nbtorch.reading.meaning.sheet import Sheet, SheetLike
+from nbtorch.reading.sheet_file import SheetLike, read_sheet
+from nbtorch.signals.features import Signals
+from nbtorch.signals.running import Running
 from nbtorch.training.training import Training
 
 Choice = str | Mapping[str, Any]
@@ -77,7 +77,12 @@ class Monitor(Stored):
         summary_: Plain facts about the fit and the calibration.
 
     Example:
-        `Monitor().fit(normal).detect(new).events`
+        >>> import nbtorch
+        >>> from nbtorch.datasets.simulators import condenser
+        >>> monitor = nbtorch.Monitor(inputs=["load", "water_temperature"]).fit(condenser(days=4))
+        >>> result = monitor.detect(condenser(days=1, seed=1, event="leak"))
+        >>> result.findings["sensors"].iloc[0][0]
+        'vacuum'
     """
 
     usage = "A monitor detects: use `nbtorch detect` with it. `train task=forecaster` makes a forecaster."
@@ -128,7 +133,7 @@ class Monitor(Stored):
         self.statistics, self.limit, self.rule = statistics, limit, rule
         self.region, self.running, self.max_step = region, running, max_step
         self.deadband = None if deadband is None else dict(deadband)
-        self.sensors = None if sensors is None else Sheet.parse(sensors).plain()
+        self.sensors = None if sensors is None else read_sheet(sensors).plain()
         self.batches = batches
 
     @property
@@ -147,6 +152,15 @@ class Monitor(Stored):
     def modes(self) -> dict[str, dict[float, str]]:
         """The modes that training saw, by column and code."""
         return {} if self.signals_ is None else self.signals_.modes_
+
+    def about(self, muted: Sequence[str] = ()) -> dict[str, Any]:
+        """The summary, with what is known of each sensor when healthy. Results carry it as `about`."""
+        self._check_fitted()
+        return about_monitor(self.summary_, self.observer_, self.baseline_, muted)
+
+    def named_monitors(self) -> dict[str, "Monitor"]:
+        """This monitor under an empty name, as a `Plant` gives those of its relations."""
+        return {"": self}
 
     def named_columns(self) -> list[str]:
         """The columns that the settings name, as they spell them."""
@@ -208,10 +222,10 @@ class Monitor(Stored):
         """
         self._check_fitted()
         observer = copy.deepcopy(self.observer_)
-        if (tracking := observer.tracking) is None:
+        if not observer.accepting:
             raise ConfigError(
-                "accept needs the statistic `tracking`, and this monitor has none. Train the default "
-                "monitor again, or give the period to adapt with trusted=true."
+                "accept needs the statistic `tracking`, or another that can take it, and this monitor has "
+                "none. Train the default monitor again, or give the period to adapt with trusted=true."
             )
         positions = judged("sensors", as_names(sensors) or self.sensors_, self.sensors_)
         frame = as_frame(period)
@@ -221,9 +235,9 @@ class Monitor(Stored):
             raise DataError(
                 f"The period has {rows} rows that can be scored. Give {FEWEST_REFERENCE_ROWS} or more."
             )
-        limit = limit_in_force(observer, self.limits_, tracking.name)
+        limits = limits_in_force(observer, self.limits_)
         columns = columns_of(self)
-        observer.accept(accepted_rows(frame, columns, self.clock), columns.features_of(positions), limit)
+        observer.accept(accepted_rows(frame, columns, self.clock), columns.features_of(positions), limits)
         self.observer_ = observer
         record = {
             "start": describe_row(frame.index[0]),
@@ -249,8 +263,7 @@ class Monitor(Stored):
         frame = without_readings(as_frame(data), muted, self.columns_)
         self.check(frame)
         stream = self.stream()
-        about = about_monitor(self.summary_, self.observer_, self.baseline_, muted)
-        result = Detection(**vars(stream.extend(frame)), about=about)
+        result = Detection(**vars(stream.extend(frame)), about=self.about(muted))
         warn_of_silence(stream.silent_conditions)
         warn_of_dead_sensors(result.observed.drop(columns=muted) if muted else result.observed)
         return result
@@ -291,9 +304,9 @@ class Monitor(Stored):
         for message in rows.warnings:
             warn(message)
         healthy = rows.healthy
-        self.observer_, self.limit_, self.rule_ = observer, limit, _ = unfitted_parts(
-            self.settings(), columns
-        )
+        observer, limit, self.rule_ = unfitted_parts(self.settings(), columns)
+        self.observer_ = observer
+        self.limit_ = limit
 
         if type(limit).fit is Limit.fit or trained is not None:
             fitting, calibrating = limit.split(observer, healthy)
@@ -324,7 +337,7 @@ class Monitor(Stored):
             "training_rows": len(healthy),
             "training_runs": len(healthy.runs),
             "period_seconds": self.clock.period,
-            "abnormal_periods": abnormal_periods(self.limit_, index, len(self.observer_.left_out_)),
+            "abnormal_periods": abnormal_periods(self.limit_, self.observer_, index),
             "periods_left_out": len(self.observer_.left_out_),
             "detectors": {s.name: facts for s in self.observer_.statistics_ if (facts := s.summary())},
             **self.model_.summary(),

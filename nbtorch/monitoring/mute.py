@@ -1,7 +1,6 @@
 """Leaving sensors out of a run without retraining: to the monitor, they have no readings."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,12 +22,6 @@ def muted_sensors(mute: str | Sequence[str] | None, sensors: Sequence[str]) -> l
     if len(muted) == len(sensors):
         raise ConfigError("mute names every sensor, which leaves nothing to judge. Keep at least one.")
     return muted
-
-
-def judged_sensors(detector: Any) -> list[str]:
-    """Those of a fitted monitor, or of all the relations of a plant."""
-    monitors = detector.monitors_.values() if hasattr(detector, "monitors_") else [detector]
-    return list(dict.fromkeys(sensor for own in monitors for sensor in own.sensors_))
 
 
 def without_readings(frame: pd.DataFrame, muted: Sequence[str], needed: Sequence[str]) -> pd.DataFrame:

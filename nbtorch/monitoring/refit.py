@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
-from nbtorch.data.modes import with_names
 from nbtorch.data.provenance import Provenance
-from nbtorch.detection.limits.screening import Screening
+from nbtorch.detection.limits.censoring import Screening
 from nbtorch.errors import warn
 from nbtorch.monitoring.monitor import Monitor
+from nbtorch.signals.modes import with_names
 
 
 def successor(monitor: Monitor, kept: pd.DataFrame, screening: Screening, **changes: Any) -> Monitor:

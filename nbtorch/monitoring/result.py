@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from nbtorch.data.scored import ScoredRows
-from nbtorch.detection.finding_tracker import FindingTracker
+from nbtorch.diagnosis.finding_tracker import FindingTracker
 from nbtorch.monitoring.review import Review
+from nbtorch.results.scored import ScoredRows
+from nbtorch.wording.tables import advisories_table, events_table, findings_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,21 +31,21 @@ class Detection(ScoredRows):
     @cached_property
     def events(self) -> pd.DataFrame:
         """A row for each stretch of alarm: `start`, `end`, `since`, `peak`, `sensors`, `description`..."""
-        return self._tracker.events()
+        return events_table(self._tracker.events(), has_runs=isinstance(self.scores.index, pd.MultiIndex))
 
     @cached_property
     def findings(self) -> pd.DataFrame:
         """A row for each thing that is wrong, the gravest first: repeated events, or a faulty instrument."""
-        return self._tracker.findings(self.events)
+        return findings_table(self._tracker.findings(self._tracker.events()))
 
     @cached_property
     def advisories(self) -> pd.DataFrame:
         """A row for each shift that is too slow or too old to be an alarm, with its size and its trend."""
-        return self._tracker.advisories()
+        return advisories_table(self._tracker.advisories())
 
     def plot(self) -> "Figure":
         """Control charts with their limits and shaded events."""
-        from nbtorch.report.control_charts import control_charts
+        from nbtorch.report.figures.control_charts import control_charts
 
         return control_charts(self._digest())
 
@@ -76,5 +77,5 @@ class Detection(ScoredRows):
         from nbtorch.report.digest import Digest
 
         digest = Digest(self.about)
-        digest.feed(self, self.events)
+        digest.feed(self, self._tracker.events())
         return digest

@@ -4,17 +4,16 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import pandas as pd
-
-from nbtorch.data.scored import ScoredRows
-from nbtorch.detection.finding_tracker import FindingTracker
-from nbtorch.detection.ranking import gravest_first
+from nbtorch.diagnosis.finding_tracker import FindingTracker
+from nbtorch.diagnosis.ranking import gravest_first
 from nbtorch.report.accepting import Accepting, accept_in_python
 from nbtorch.report.digest import Digest
 from nbtorch.report.traces import Traces
+from nbtorch.results.events import Event
+from nbtorch.results.scored import ScoredRows
 
-Naming = Callable[[pd.DataFrame, ScoredRows, int], pd.DataFrame]
-"""Adds columns to the events so far, given the latest rows and how many came before them."""
+Naming = Callable[[list[Event], ScoredRows, int], list[Event]]
+"""Adds pattern matches to the events so far, given the latest rows and how many came before them."""
 
 
 class Review:
@@ -31,7 +30,7 @@ class Review:
         if self._naming is not None:
             events = self._naming(events, rows, self._digest.rows)
         self._digest.feed(rows, events)
-        self._traces.feed(rows, gravest_first(self._traces.candidates(events), self._digest.about))
+        self._traces.feed(rows, gravest_first(self._traces.candidates(events)))
 
     def digest(self) -> Digest:
         """The rows so far, with their findings and advisories."""
@@ -47,6 +46,6 @@ class Review:
         accepting: Accepting = accept_in_python,
     ) -> None:
         """Write one HTML file that opens offline."""
-        from nbtorch.report.detection import write_report
+        from nbtorch.report.detection import Heading, write_report
 
-        write_report(path, self.digest(), self._traces, asset, source, accepting)
+        write_report(path, self.digest(), self._traces, Heading(asset, source), accepting)

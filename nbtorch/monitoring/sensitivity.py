@@ -4,10 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
+
 from nbtorch.data.columns import locate
 from nbtorch.detection.observer import Observer
-from nbtorch.detection.signals import COSINE
 from nbtorch.errors import ConfigError, DataError, check_not_negative, listed
+from nbtorch.signals.features import COSINE
 
 
 def check_deadband(deadband: object) -> None:
@@ -30,19 +32,23 @@ def judged(option: str, names: Sequence[Any], sensors: Sequence[str]) -> list[in
         ) from None
 
 
-def limit_in_force(observer: Observer, limits: Mapping[str, float], name: str) -> float:
-    """The level at which the statistic `name` makes the overall score exceed."""
-    return limits[name] if len(observer.names) == 1 else limits[name] * limits["score"]
+def limits_in_force(observer: Observer, limits: Mapping[str, float]) -> dict[str, float]:
+    """For each statistic, the value at which it makes the overall score exceed."""
+    factor = 1.0 if len(observer.names) == 1 else limits["score"]
+    return {name: factor * limits[name] for name in observer.names}
 
 
 def what_it_sees(observer: Observer, limits: Mapping[str, float]) -> dict[str, Any]:
     """`detectable_bias` and `unwatched`, for a monitor's summary; nothing if its statistics cannot say."""
-    if (tracking := observer.tracking) is None:
+    in_force = limits_in_force(observer, limits)
+    answers = [statistic.sensitivity(in_force[statistic.name]) for statistic in observer.statistics_]
+    known = [answer for answer in answers if answer is not None]
+    if not known:
         return {}
-    biases = tracking.detectable_bias(limit_in_force(observer, limits, tracking.name)).tolist()
+    biases = torch.stack([answer.bias for answer in known]).amin(0).tolist()
     on_changes_alone = observer.model_.judged_on_changes()
     detectable, unwatched = {}, {}
-    for sensor, bias, span in zip(observer.sensors_, biases, tracking.ranges_.tolist(), strict=True):
+    for sensor, bias, span in zip(observer.sensors_, biases, known[0].ranges.tolist(), strict=True):
         if sensor.endswith(COSINE):  # The second feature of an angle.
             continue
         detectable[sensor] = float(f"{bias:.3g}") if math.isfinite(bias) else None

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from nbtorch import checkpoint
 from nbtorch.data.columns import locate, numeric_values
-from nbtorch.data.modes import mode_code, numbered, with_codes
 from nbtorch.data.provenance import Provenance
 from nbtorch.data.runs import Clock, Tables, as_frame, slices, time_index
-from nbtorch.data.scored import ScoredRows
 from nbtorch.detection.observer import rows_at_once
 from nbtorch.detection.scorer import LABELS, Scored, Scorer
 from nbtorch.errors import CheckpointError, DataError, listed, warn
 from nbtorch.parts import Part, State
+from nbtorch.results.scored import ScoredRows
+from nbtorch.signals.modes import mode_code, numbered, with_codes
 
 
 class Sample(dict[str, Any]):

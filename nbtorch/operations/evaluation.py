@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from nbtorch.data.blocks import block_parts
 from nbtorch.data.columns import locate
 from nbtorch.data.labels import HEALTHY, UNLABELLED, fault_codes
 from nbtorch.data.runs import Clock, Tables, as_frame, slices
@@ -27,6 +26,7 @@ from nbtorch.metrics.detection import (
 from nbtorch.monitoring.monitor import Monitor
 from nbtorch.monitoring.result import Detection
 from nbtorch.operations.plant.plant import Plant, PlantDetection
+from nbtorch.results.blocks import block_parts
 
 OVERALL, MEAN, BLOCK = "score", "mean", "block:"
 

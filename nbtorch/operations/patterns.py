@@ -24,11 +24,11 @@ import pandas as pd
 
 from nbtorch.checkpoint import Stored
 from nbtorch.data.runs import Tables, time_index
-from nbtorch.data.scored import ScoredRows
 from nbtorch.errors import ConfigError, DataError, check_share, listed, nearest
 from nbtorch.monitoring.monitor import Monitor
 from nbtorch.monitoring.result import Detection
 from nbtorch.parts import Part
+from nbtorch.results.scored import ScoredRows
 
 NEW = "new"
 

@@ -5,18 +5,21 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from nbtorch.data.columns import locate
 from nbtorch.data.runs import Tables, as_frame, describe_row, slices
-from nbtorch.data.sensor_facts import SensorFacts
 from nbtorch.detection.limits.base import overall_score
-from nbtorch.detection.signals import COSINE
 from nbtorch.errors import NbtorchWarning
 from nbtorch.monitoring.monitor import Monitor
 from nbtorch.monitoring.result import Detection
+from nbtorch.numerics.bisection import smallest_success
 from nbtorch.numerics.streaks import streaks
 from nbtorch.operations.plant.plant import Plant
 from nbtorch.report.training import Fit, Suspect, write_report
+from nbtorch.results.sensor_facts import SensorFacts
+from nbtorch.signals.features import COSINE
 
 _TRIAL_ROWS, _LEAD_ROWS = 200, 80
 _LEAST_ERROR = 1e-4  # Of its range, for a sensor that never moved.
@@ -31,10 +34,9 @@ def review_training(
 ) -> pd.DataFrame:
     """Write the training report. Returns its table of sensors."""
     frame = as_frame(normal)
-    monitors = detector.monitors_ if isinstance(detector, Plant) else {"": detector}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NbtorchWarning)  # Fitting has said it all.
-        fits = {name: _fit(monitor, frame) for name, monitor in monitors.items()}
+        fits = {name: _fit(monitor, frame) for name, monitor in detector.named_monitors().items()}
     return write_report(path, fits, asset, source)
 
 
@@ -93,18 +95,17 @@ def _smallest_biases(monitor: Monitor, frame: pd.DataFrame, result: Detection) -
     def is_found(sensor: str, bias: float) -> bool:
         column = locate([sensor], healthy.columns)[0]
         faulty = healthy.copy()
-        faulty.isetitem(column, healthy.iloc[:, column].astype(float) + bias * (np.arange(length) >= lead))
+        added = np.where(np.arange(length) >= lead, bias, 0.0)
+        faulty.isetitem(column, healthy.iloc[:, column].astype(float) + added)
         return bool(monitor.stream().extend(faulty).scores["alarm"].iloc[lead:].mean() >= 0.5)
 
-    biases: dict[str, float | None] = {}
-    for sensor in monitor.sensors_:
-        error = np.fmax((facts := SensorFacts.of(sensor, result.about)).error, _LEAST_ERROR * facts.span())
-        low, high, found = _SMALLEST * error, _LARGEST * error, None
-        for _ in range(_HALVINGS):
-            size = float(np.sqrt(low * high))
-            if is_found(sensor, size) and is_found(sensor, -size):
-                high = found = size
-            else:
-                low = size
-        biases[sensor] = found
-    return biases
+    def are_found(sizes: Tensor) -> Tensor:
+        trials = zip(monitor.sensors_, sizes.tolist(), strict=True)
+        return torch.tensor([is_found(sensor, size) and is_found(sensor, -size) for sensor, size in trials])
+
+    sensors = [SensorFacts.of(name, result.about) for name in monitor.sensors_]
+    errors = torch.tensor([np.fmax(sensor.error, _LEAST_ERROR * sensor.span()) for sensor in sensors])
+    biases = smallest_success(are_found, _SMALLEST * errors, _LARGEST * errors, _HALVINGS).tolist()
+    return {
+        name: bias if bias < np.inf else None for name, bias in zip(monitor.sensors_, biases, strict=True)
+    }

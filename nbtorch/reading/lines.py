@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from nbtorch.errors import ConfigError, DataError, warn
+from nbtorch.reading.assembly.stretches import (
+    bad_readings,
+    column_readers,
+    read_columns,
+    without_housekeeping,
+)
 from nbtorch.reading.capacity import MAX_LINE_LENGTH, check_line_length
-from nbtorch.reading.dates import NO_TIME, Stamps
-from nbtorch.reading.decoding import ON_BAD_BYTE, SAMPLE_BYTES, find_encoding, without_marks
-from nbtorch.reading.dialect import find_layout, split_rows
-from nbtorch.reading.header import TOP_ROWS, Header
-from nbtorch.reading.options import Options
-from nbtorch.reading.read_report import AmbiguityError, Cells, FileReport, shortened
-from nbtorch.reading.records import as_column, json_record
-from nbtorch.reading.roles import (
+from nbtorch.reading.layout.dialect import find_layout, split_rows
+from nbtorch.reading.layout.header import TOP_ROWS, Header
+from nbtorch.reading.layout.roles import (
     Roles,
     chosen,
     find_column,
@@ -29,11 +30,15 @@ from nbtorch.reading.roles import (
     no_such_column,
     renamed,
 )
-from nbtorch.reading.rows import cells_from_rows
-from nbtorch.reading.spelling import as_text
-from nbtorch.reading.stretches import bad_readings, column_readers, read_columns, without_housekeeping
-from nbtorch.reading.timeline import as_index, is_day_first, utc_readings, zone_of
-from nbtorch.reading.vocabulary import VALUE_NAMES, squeezed, tidy
+from nbtorch.reading.layout.rows import cells_from_rows
+from nbtorch.reading.options import Options
+from nbtorch.reading.read_report import AmbiguityError, Cells, FileReport, shortened
+from nbtorch.reading.sources.decoding import ON_BAD_BYTE, SAMPLE_BYTES, find_encoding, without_marks
+from nbtorch.reading.sources.records import as_column, json_record
+from nbtorch.reading.times.dates import NO_TIME, Stamps
+from nbtorch.reading.times.timeline import as_index, is_day_first, utc_readings, zone_of
+from nbtorch.reading.values.spelling import as_text
+from nbtorch.signals.vocabulary import VALUE_NAMES, squeezed, tidy
 
 ParsedLine = tuple[pd.Timestamp | None, dict[str, float]]
 _NAME = "the input"

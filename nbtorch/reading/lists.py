@@ -7,11 +7,11 @@ import re
 from pathlib import Path
 
 from nbtorch.errors import ConfigError, listed
-from nbtorch.reading.decoding import ON_BAD_BYTE, find_encoding, without_marks
 from nbtorch.reading.read_report import FileReport
-from nbtorch.reading.sources import kind_of
-from nbtorch.reading.vocabulary import squeezed
-from nbtorch.reading.workbooks import WORKBOOKS, sheet_rows
+from nbtorch.reading.sources.decoding import ON_BAD_BYTE, find_encoding, without_marks
+from nbtorch.reading.sources.files import kind_of
+from nbtorch.reading.sources.workbooks import WORKBOOKS, sheet_rows
+from nbtorch.signals.vocabulary import squeezed
 
 
 def read_list(

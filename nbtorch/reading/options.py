@@ -13,10 +13,11 @@ import pandas as pd
 from nbtorch.data.columns import folded
 from nbtorch.data.provenance import Provenance
 from nbtorch.errors import ConfigError, check_choice, check_flag, nearest
-from nbtorch.reading.meaning.periods import Bound, Period, parse_bound, parse_periods
-from nbtorch.reading.meaning.sheet import Sheet, Tag, hold_in_seconds
-from nbtorch.reading.quality import code_of
-from nbtorch.reading.vocabulary import SECONDS_IN
+from nbtorch.reading.sheet_file import read_sheet
+from nbtorch.reading.times.periods import Bound, Period, parse_bound, parse_periods
+from nbtorch.reading.values.quality import code_of
+from nbtorch.signals.sheet import Sheet, Tag, hold_in_seconds
+from nbtorch.signals.vocabulary import SECONDS_IN
 
 WHITESPACE = "whitespace"
 NO_SEPARATOR = "none"
@@ -115,7 +116,8 @@ class Options:
         stored = {name: value for name, value in stored.items() if name not in given}
         # What was not guessed in training is not guessed now.
         trained = {
-            name: tag.over(Tag(kind="measurement")) for name, tag in Sheet.parse(reading["sheet"]).items()
+            name: tag.over(Tag(kind="measurement"))
+            for name, tag in Sheet.from_plain(reading["sheet"]).items()
         }
         return replace(
             self,
@@ -180,7 +182,7 @@ def _checked(option: str, value: Any, dayfirst: bool | None = None) -> Any:
         case "exclude":
             return parse_periods(value, dayfirst)
         case "sensors":
-            return Sheet.parse(value)
+            return read_sheet(value)
         case "hold":
             ages = value if isinstance(value, Mapping) else {"*": value}
             return {str(name): hold_in_seconds(option, age) for name, age in ages.items()}

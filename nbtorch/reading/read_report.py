@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from nbtorch.errors import DataError
-from nbtorch.reading.sampling import Sampling
+from nbtorch.reading.times.sampling import Sampling
 
 _SKIPPED_LINES_KEPT = 20
 _TOLERATED_SHARE_SKIPPED = 0.1

@@ -13,17 +13,17 @@ import pandas as pd
 
 from nbtorch.data.provenance import Provenance
 from nbtorch.errors import DataError, check_count, listed, warn
-from nbtorch.reading.arrangement import Keys, check_repeats
+from nbtorch.reading.assembly.arrangement import Keys, check_repeats
+from nbtorch.reading.assembly.column_profile import ColumnProfiles
+from nbtorch.reading.assembly.gathering import CELLS_HELD, gather
+from nbtorch.reading.assembly.interpretation import Interpretation
+from nbtorch.reading.assembly.stretches import Stretch, read_stretches
 from nbtorch.reading.capacity import check_cells_in_memory, check_columns, check_rows
-from nbtorch.reading.column_profile import ColumnProfiles
-from nbtorch.reading.gathering import CELLS_HELD, gather
-from nbtorch.reading.meaning.interpretation import Interpretation
-from nbtorch.reading.meaning.sheet import Sheet, Tag
 from nbtorch.reading.options import Options
-from nbtorch.reading.origins import opened
 from nbtorch.reading.read_report import FileReport, ReadReport
-from nbtorch.reading.sampling import Sampling
-from nbtorch.reading.stretches import Stretch, read_stretches
+from nbtorch.reading.sources.origins import opened
+from nbtorch.reading.times.sampling import Sampling
+from nbtorch.signals.sheet import Sheet, Tag
 
 Progress = Callable[[int], None] | None
 """Is told, again and again, how many rows the survey has seen."""

@@ -1,12 +1,14 @@
 """The next step for a finding or an advisory that was healthy after all."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nbtorch.report.digest import Digest
+from nbtorch.results.advisories import Advisory
+from nbtorch.results.findings import EventFinding, Finding
 
 Accepting = Callable[[Any, Any, Sequence[str]], str]
 """Words the step, given the first time or row, the first that is left out, and the sensors."""
@@ -19,19 +21,18 @@ def accept_in_python(start: Any, end: Any, sensors: Sequence[str]) -> str:
     return f"monitor.accept(data[(data.index >= {start!r}) & (data.index < {end!r})], {list(sensors)!r})"
 
 
-def accept_step(record: Mapping[str, Any], digest: Digest, accepting: Accepting) -> str | None:
-    """For a row of the advisories, or the gravest event of a finding. None where `accept` does not apply."""
+def accept_step(record: Finding | Advisory, digest: Digest, accepting: Accepting) -> str | None:
+    """The step for an advisory, or for the gravest event of a finding. None where `accept` does not apply."""
     about = digest.about
     # A period of one run among several cannot be named by its times.
-    if "detectable_bias" not in about or isinstance(digest.scores.index, pd.MultiIndex):
+    if not about.get("can_accept") or digest.has_runs:
         return None
-    if "until" in record:
-        start, end, sensors = record["since"], record["until"], [record["sensor"]]
-    elif np.isnan(record["size"]):  # A faulty instrument.
-        return None
+    if isinstance(record, Advisory):
+        start, end, sensors = record.since, record.until, [record.sensor]
+    elif isinstance(record, EventFinding):
+        start, end, sensors = record.gravest.start, record.gravest.end, record.gravest.sensors
     else:
-        own = digest.events.loc[record["events"]]
-        start, end, sensors = own[own["first_row"] == record["focus"][0]].iloc[0][["start", "end", "sensors"]]
+        return None
     if isinstance(start, pd.Timestamp) and about["period_seconds"]:
         step = pd.Timedelta(seconds=about["period_seconds"])
         start, end = min(start, end - _FEWEST_ROWS * step), end + step
@@ -43,7 +44,7 @@ def accept_step(record: Mapping[str, Any], digest: Digest, accepting: Accepting)
 
 def first_accept_step(digest: Digest, accepting: Accepting) -> list[str]:
     """For the terminal: the step for the gravest finding, or else for the first advisory."""
-    for what, table in (("finding", digest.findings), ("advisory", digest.advisories)):
-        if len(table) and (step := accept_step(table.iloc[0].to_dict(), digest, accepting)):
+    for what, records in (("finding", digest.findings), ("advisory", digest.advisories)):
+        if records and (step := accept_step(records[0], digest, accepting)):
             return [f"If {what} 1 was healthy after all, run: {step}"]
     return []

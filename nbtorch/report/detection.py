@@ -1,22 +1,25 @@
 """The HTML report of a detection."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import pandas as pd
-
-from nbtorch.data.blocks import block_parts
 from nbtorch.data.runs import describe_duration, describe_row
-from nbtorch.data.sensor_facts import SensorFacts
-from nbtorch.data.wording import joined, number, percent
 from nbtorch.errors import counted
 from nbtorch.report.accepting import Accepting, accept_step
-from nbtorch.report.cells import cell_figures
 from nbtorch.report.digest import Digest
 from nbtorch.report.explorer import explorer, has_region
+from nbtorch.report.figures.cells import cell_figures
 from nbtorch.report.page import write_page
 from nbtorch.report.summary import remarks, state_of, verdict
 from nbtorch.report.traces import Traces
+from nbtorch.results.advisories import Advisory
+from nbtorch.results.blocks import block_parts
+from nbtorch.results.events import Event
+from nbtorch.results.findings import Finding
+from nbtorch.results.sensor_facts import SensorFacts
+from nbtorch.wording.numbers import amount, joined, number, percent
+from nbtorch.wording.sentences import describe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,15 +29,17 @@ _ON_FIRST_SCREEN = 6
 _WORTH_NAMING = 0.1  # Of the unknown rows.
 
 
+class Heading(NamedTuple):
+    """What a report calls the plant and the data."""
+
+    asset: str | None
+    source: str | None
+
+
 def write_report(
-    path: str | os.PathLike[str],
-    digest: Digest,
-    traces: Traces,
-    asset: str | None,
-    source: str | None,
-    accepting: Accepting,
+    path: str | os.PathLike[str], digest: Digest, traces: Traces, heading: Heading, accepting: Accepting
 ) -> None:
-    """Write one HTML file that needs no network. `asset` and `source` name the plant and the data."""
+    """Write one HTML file that needs no network."""
     about, events = digest.about, digest.events
     blocks = [
         (
@@ -48,14 +53,14 @@ def write_report(
         path,
         "detection.html",
         about=about,
-        asset=asset,
-        subtitle=subtitle(digest, source),
+        asset=heading.asset,
+        subtitle=subtitle(digest, heading.source),
         period=about["period_seconds"] and describe_duration(about["period_seconds"]),
         state=state_of(digest),
         sentences=[verdict(digest)],
         remarks=remarks(digest),
         **first_screen(digest, accepting),
-        events=events.sort_values("rows", kind="stable").tail(_MOST_EVENTS).sort_index().to_dict("index"),
+        events=longest_events(events),
         event_count=len(events),
         explorer=explorer(digest, traces),
         has_band=bool(traces.whole.reach.rows),
@@ -74,29 +79,37 @@ def subtitle(digest: Digest, source: str | None) -> str:
     return " · ".join(filter(None, [source, f"{first} to {last}", counted(digest.rows, "row")]))
 
 
+def longest_events(events: list[Event]) -> list[Event]:
+    """The events that a report lists, in time order."""
+    longest = sorted(events, key=lambda event: event.rows)[-_MOST_EVENTS:]
+    return sorted(longest, key=lambda event: event.number)
+
+
 def first_screen(digest: Digest, accepting: Accepting | None) -> dict[str, Any]:
     """What `templates/findings.html` takes."""
 
-    def listed(table: pd.DataFrame) -> list[tuple[int, dict[str, Any]]]:
+    def listed(records: Sequence[Finding | Advisory]) -> list[tuple[int, Finding | Advisory, str | None]]:
         return [
-            (rank, own | {"accept": accepting and accept_step(own, digest, accepting)})
-            for rank, own in table.head(_MOST_FINDINGS).to_dict("index").items()
+            (rank, record, None if accepting is None else accept_step(record, digest, accepting))
+            for rank, record in enumerate(records[:_MOST_FINDINGS], start=1)
         ]
 
-    standing = int(digest.advisories["ongoing"].sum())
-    advised = min(max(standing, not len(digest.findings)), max(_ON_FIRST_SCREEN - len(digest.findings), 2))
+    standing = len([advisory for advisory in digest.advisories if advisory.ongoing])
+    wanted = standing if digest.findings else max(standing, 1)
+    advised = min(wanted, max(_ON_FIRST_SCREEN - len(digest.findings), 2))
     return {
         "findings": listed(digest.findings),
         "advisories": listed(digest.advisories),
         "totals": (len(digest.findings), len(digest.advisories)),
         "shown": (_ON_FIRST_SCREEN - advised, advised),
-        "gravest": digest.findings["severity"].max(),
+        "gravest": max((finding.severity for finding in digest.findings), default=0),
+        "describe": describe,
     }
 
 
 def further_figures(digest: Digest) -> list[tuple[str, "Figure"]]:
     """The titled figures that only some monitors have."""
-    from nbtorch.report.band import band_figures
+    from nbtorch.report.figures.band import band_figures
 
     return band_figures(digest) + cell_figures(digest.about, digest.alarm_counts)
 
@@ -109,7 +122,7 @@ def _why_unknown(digest: Digest, traces: Traces) -> str:
         facts = SensorFacts.of(name, digest.about)
         for rows, side, edge in ((below, "below", facts.low), (above, "above", facts.high)):
             if rows >= _WORTH_NAMING * unknown:
-                level = facts.amount(edge, facts.span() / 10)
+                level = amount(facts, edge, facts.span() / 10)
                 causes.append((rows, f"{facts.title} was {side} {level} in {percent(rows, unknown)}"))
     said = f"{counted(unknown, 'row')} ({percent(unknown, digest.rows)}) had rare or new conditions."
     if causes:

@@ -8,12 +8,15 @@ import pandas as pd
 
 from nbtorch.data.provenance import reading_warnings
 from nbtorch.data.runs import time_index
-from nbtorch.data.scored import ScoredRows
 from nbtorch.report.traces import blamed_sensors
+from nbtorch.results.advisories import Advisory
+from nbtorch.results.events import Event
+from nbtorch.results.findings import Finding
+from nbtorch.results.scored import ScoredRows
 
 _MOST_BUCKETS = 2500  # Several to a pixel, so a thinned chart looks like the full one.
 _SENSORS_KEPT = 32
-_NARROWEST_GAP = 500  # Of which so many fill a chart.
+_NARROWEST_GAP = 500  # A gap is drawn if it is wider than a chart divided by this.
 
 
 class Digest:
@@ -25,7 +28,7 @@ class Digest:
         observed: The first sensors, on the same rows.
         alarm_counts: For each sensor, the alarmed rows in which it led or exceeded the limit alone.
         flag_counts: For `exceeds`, `alarm` and each part's alarm, the rows in which it is set.
-        findings, advisories: The ranked tables, once all rows are in.
+        findings, advisories: The ranked records, once all rows are in.
     """
 
     def __init__(self, about: dict[str, Any]) -> None:
@@ -36,11 +39,14 @@ class Digest:
         self.flag_counts: Counter[str] = Counter()
         self.alarm_counts = pd.Series(0, index=about["sensors"])
         self.missing_counts = pd.Series(0, index=about["sensors"])
-        self.scores, self.observed, self.events = pd.DataFrame(), pd.DataFrame(), pd.DataFrame()
-        self.findings, self.advisories = pd.DataFrame(), pd.DataFrame()
+        self.scores = pd.DataFrame()
+        self.observed = pd.DataFrame()
+        self.events: list[Event] = []
+        self.findings: list[Finding] = []
+        self.advisories: list[Advisory] = []
         self.positions = np.empty(0, dtype=np.int64)
 
-    def feed(self, rows: ScoredRows, events: pd.DataFrame) -> None:
+    def feed(self, rows: ScoredRows, events: list[Event]) -> None:
         """Take the next rows, and all events up to their end."""
         offset, self.events = self.rows, events
         self.rows += len(rows.scores)
@@ -56,6 +62,11 @@ class Digest:
         positions = np.concatenate([self.positions, np.arange(offset, self.rows)])
         kept = self._worth_keeping(scores, positions)
         self.scores, self.observed, self.positions = scores.iloc[kept], observed.iloc[kept], positions[kept]
+
+    @property
+    def has_runs(self) -> bool:
+        """Whether the rows belong to named runs."""
+        return isinstance(self.scores.index, pd.MultiIndex)
 
     def abscissa(self, labels: pd.Index, positions: np.ndarray) -> np.ndarray:
         """Where rows go on a chart: at their wall-clock times or numbers if those run on, else in order."""

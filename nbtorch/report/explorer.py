@@ -14,17 +14,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nbtorch.data.blocks import block_parts
 from nbtorch.files import jsonable
 from nbtorch.report.digest import Digest
 from nbtorch.report.page import STATE_COLOURS
 from nbtorch.report.traces import STATES, Trace, Traces
+from nbtorch.results.blocks import block_parts
+from nbtorch.results.events import Event
+from nbtorch.results.symptoms import Dynamics, Jitter, Move, Spike, Swing, Symptom
 
 BAND_ERRORS = 3.0
 """Half the width of the band round an expected value, in usual errors, unless the monitor has its own."""
 
 _LARGEST = 1e38  # In 32 bits.
-_FROM_BEFORE = ("moved", "spike")  # The kinds that are measured from where the sensor stood.
+_VISIBLE_SHARE = 0.05  # Two levels that differ by less of a deviation look like one line.
 
 
 def explorer(digest: Digest, traces: Traces) -> dict[str, str]:
@@ -73,17 +75,19 @@ def _charts(digest: Digest, traces: Traces, pack: _Packer) -> dict[str, Any]:
     close_ups = [own for own in traces.close_ups.values() if own.observed.width < whole.observed.width]
     events = digest.events
     rows, x = np.concatenate([digest.positions, _rows(whole)]), np.concatenate([scores_x, whole_x])
-    for column, row in (("start", "first_row"), ("end", "last_row")) if len(events) else ():
-        positions = events[row].to_numpy(np.int64)
-        rows = np.concatenate([rows, positions])
-        x = np.concatenate([x, _numbers(digest.abscissa(pd.Index(events[column]), positions))])
+    edges = np.array([[event.first_row, event.last_row] for event in events], dtype=np.int64).reshape(-1, 2)
+    if events:
+        labels = pd.Index([label for event in events for label in (event.start, event.end)])
+        rows = np.concatenate([rows, edges.ravel()])
+        x = np.concatenate([x, _numbers(digest.abscissa(labels, edges.ravel()))])
     rows, firsts = np.unique(rows, return_index=True)
 
     def ratios(name: str) -> np.ndarray:
         return digest.scores[name].to_numpy() / limits[name]
 
     statistics = about["statistics"] if len(about["statistics"]) > 1 else []
-    named = [*(name for names in digest.findings["sensors"] for name in names), *digest.advisories["sensor"]]
+    named = [name for finding in digest.findings for name in finding.sensors]
+    named += [advisory.sensor for advisory in digest.advisories]
     leading = [name for name in named if name in about["sensors"]]
     return {
         "isTime": where.dtype.kind == "M",
@@ -116,7 +120,7 @@ def _charts(digest: Digest, traces: Traces, pack: _Packer) -> dict[str, Any]:
             {"name": block, "ratio": pack(np.fmax.reduce([ratios(part) for part in parts]))}
             for block, parts in block_parts(about).items()
         ],
-        "events": pack(events[["first_row", "last_row"]].to_numpy(float), exact=True),
+        "events": pack(edges, exact=True),
         "references": _references(events),
         "region": _region(digest, traces, pack),
     }
@@ -143,17 +147,22 @@ def _trace(trace: Trace, x: np.ndarray, limit: float, pack: _Packer) -> dict[str
     return {"x": pack(x, exact=True), "score": score, "width": trace.observed.width, "series": series}
 
 
-def _references(events: pd.DataFrame) -> list[list[Any]]:
+def _references(events: list[Event]) -> list[list[Any]]:
     """Where a sentence measures from something other than the model's expected value, that level."""
-    return [
-        [name, event.first_row, event.last_row, level]
-        for event in events.itertuples()
-        for name, kind, size, level, deviation in zip(
-            event.sensors, event.kinds, event.sizes, event.references, event.deviations, strict=True
-        )
-        if kind in _FROM_BEFORE
-        or (kind not in ("noise", "dynamics") and abs(size - deviation) > 0.05 * abs(size))
-    ]
+    references = []
+    for event in events:
+        for symptom, deviation in zip(event.named, event.deviations, strict=True):
+            if _has_own_reference(symptom, deviation):
+                references.append([symptom.sensor.name, event.first_row, event.last_row, symptom.reference])
+    return references
+
+
+def _has_own_reference(symptom: Symptom, deviation: float) -> bool:
+    if isinstance(symptom, Move | Spike):  # These are measured from where the sensor stood.
+        return True
+    if isinstance(symptom, Jitter | Swing | Dynamics):  # These have no level.
+        return False
+    return abs(symptom.size - deviation) > _VISIBLE_SHARE * abs(symptom.size)
 
 
 def _region(digest: Digest, traces: Traces, pack: _Packer) -> dict[str, Any] | None:

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from nbtorch.data.wording import number
 from nbtorch.errors import counted, listed
 from nbtorch.report.page import STATE_COLOURS, write_page
+from nbtorch.wording.numbers import number
 
 _MOST_STANDING_OUT, _MOST_ASSETS, _MOST_SENSORS = 10, 40, 16
 _PALEST, _FULL = 2.0, 10.0  # The scores between which a cell of the comparison takes on colour.

@@ -42,7 +42,7 @@ def new_figure(
     """A figure in the reports' style, `height` inches a row, and its axes as a flat list."""
     import matplotlib
 
-    from nbtorch.report.shown_figure import ShownFigure
+    from nbtorch.report.figures.shown_figure import ShownFigure
 
     with matplotlib.rc_context(_STYLE):
         figure = ShownFigure(figsize=(width, height * rows), layout="constrained")

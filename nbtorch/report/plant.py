@@ -8,21 +8,20 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from nbtorch.data.findings import DISTURBED, EXTERNAL, FED_BACK, INCOMING
 from nbtorch.data.runs import describe_row, time_index
-from nbtorch.data.wording import number
-from nbtorch.report.band import band_figures
-from nbtorch.report.control_charts import control_charts
-from nbtorch.report.detection import first_screen, subtitle
+from nbtorch.report.detection import first_screen, longest_events, subtitle
 from nbtorch.report.digest import Digest
 from nbtorch.report.explorer import explorer
+from nbtorch.report.figures.band import band_figures
+from nbtorch.report.figures.control_charts import control_charts
 from nbtorch.report.page import STATE_COLOURS, literal, new_figure, write_page
 from nbtorch.report.plant_digest import PlantDigest
 from nbtorch.report.summary import gravest, missing_readings, muted_note, reading_notes, state_of, verdict
 from nbtorch.report.traces import Traces
+from nbtorch.results.component_states import DISTURBED, EXTERNAL, FED_BACK, INCOMING
+from nbtorch.wording.numbers import number
 
 _BINS = 700
-_MOST_EVENTS = 200
 _MOST_RELATIONS = 8
 _LOOKS = {  # In the order of FINDINGS.
     "stopped": STATE_COLOURS["stopped"],
@@ -56,7 +55,7 @@ def write_report(
         has_band=False,
         tree=component_tree(digest),
         components=digest.components().to_dict("index"),
-        events=events.nlargest(_MOST_EVENTS, "rows").sort_index().to_dict("index") if len(events) else {},
+        events=longest_events(events),
         event_count=len(events),
         figures={name: _figures(own) for name, own in troubled[:_MOST_RELATIONS]},
         moment=describe_row,
@@ -74,10 +73,10 @@ def _verdict(digest: PlantDigest) -> str:
     findings, said = digest.whole.findings, verdict(digest.whole)
     if not len(digest.whole.events):
         return said
-    inside = findings[(findings["origin"] == "internal") & findings["events"].astype(bool)]
-    if not len(inside):
-        return f"{said} None came from inside a component."
-    return f"{said} The most severe inside a component is in {inside['component'].iloc[0]}."
+    for finding in findings:
+        if finding.events and finding.place is not None and finding.place.origin == "internal":
+            return f"{said} The most severe inside a component is in {finding.place.component}."
+    return f"{said} None came from inside a component."
 
 
 def _remarks(digest: PlantDigest) -> list[str]:

@@ -1,14 +1,16 @@
 """What a plant's report needs, gathered chunk by chunk: for each relation, a digest and a byte a row."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nbtorch.data.findings import FINDINGS, INCOMING, INTERNAL, contains
-from nbtorch.data.scored import ScoredRows
 from nbtorch.report.digest import Digest
+from nbtorch.results.component_states import FINDINGS, INCOMING, INTERNAL, contains
+from nbtorch.results.events import Event, Place
+from nbtorch.results.scored import ScoredRows
 
 
 class PlantDigest:
@@ -31,7 +33,7 @@ class PlantDigest:
         return sum(len(chunk) for chunk in self._findings)
 
     def feed(
-        self, relations: Mapping[str, ScoredRows], events: Mapping[str, pd.DataFrame], findings: np.ndarray
+        self, relations: Mapping[str, ScoredRows], events: Mapping[str, list[Event]], findings: np.ndarray
     ) -> None:
         """Take the next rows of each relation, all its events up to their end, and the findings [T, R]."""
         for name, rows in relations.items():
@@ -45,22 +47,18 @@ class PlantDigest:
         ]
         return np.concatenate([chunk[:, members].max(1) for chunk in self._findings])
 
-    def events(self) -> pd.DataFrame:
+    def events(self) -> list[Event]:
         """The events of all relations. The origin is that of most rows, and the peak is in limits."""
-        tables = []
-        for number, (name, digest) in enumerate(self.relations.items()):
-            findings = np.concatenate([chunk[:, number] for chunk in self._findings])
-            lead = np.cumsum(np.r_[0, (findings == INCOMING).astype(int) - (findings == INTERNAL)])
-            events = digest.events.assign(peak=digest.events["peak"] / digest.about["limits"]["score"])
-            first, last = (events[end].to_numpy(int) for end in ("first_row", "last_row"))
-            labels = {
-                "component": digest.about["component"],
-                "origin": np.where(lead[last + 1] > lead[first], "incoming", "internal"),
-                "relation": name,
-            }
-            tables.append(pd.DataFrame(labels, index=events.index).join(events))
-        events = pd.concat([table for table in tables if len(table)] or tables[:1])
-        return events.sort_values("first_row", kind="stable", ignore_index=True).rename_axis("event")
+        events = []
+        for position, (name, digest) in enumerate(self.relations.items()):
+            states = np.concatenate([chunk[:, position] for chunk in self._findings])
+            for event in digest.events:
+                during = states[event.first_row : event.last_row + 1]
+                is_incoming = np.count_nonzero(during == INCOMING) > np.count_nonzero(during == INTERNAL)
+                place = Place(digest.about["component"], name, "incoming" if is_incoming else "internal")
+                events.append(replace(event, peak=event.peak / digest.about["limits"]["score"], place=place))
+        events.sort(key=lambda event: event.first_row)
+        return [replace(event, number=number) for number, event in enumerate(events)]
 
     def components(self) -> pd.DataFrame:
         """For each component its latest `state` and `origin`, then the share of the rows for each finding."""

@@ -1,13 +1,14 @@
 """A detection in plain words, for the top of the report and for the terminal."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-import pandas as pd
-
-from nbtorch.data.sensor_facts import SensorFacts
-from nbtorch.data.wording import joined, percent
 from nbtorch.errors import counted, listed
 from nbtorch.report.digest import Digest
+from nbtorch.results.advisories import Advisory
+from nbtorch.results.findings import Finding, InstrumentFinding
+from nbtorch.results.sensor_facts import SensorFacts
+from nbtorch.wording.numbers import joined, percent
+from nbtorch.wording.sentences import describe
 
 _LEAST_JUDGED = 0.8
 _MOST_SAID = 5
@@ -41,36 +42,50 @@ def _no_event(state: str, rows: int, normal: int) -> str:
 
 def verdict(digest: Digest) -> str:
     """The headline."""
-    events, findings, advisories = digest.events, digest.findings, len(digest.advisories)
-    standing = _advisory_count(digest.advisories)
-    if len(events):
-        going, worse = int(findings["ongoing"].sum()), int((findings["trend"] == "worsening").sum())
-        states = f": {going or 'none'} ongoing" + f" and {worse} getting worse" * bool(worse)
-        if len(findings) == 1:
-            states = (", ongoing" if going else ", not ongoing") + " and getting worse" * worse
-        return (
-            f"{counted(len(findings), 'finding')}{states}. "
-            f"{counted(len(events), 'event')}, with {percent(digest.flag_counts['alarm'], digest.rows)} of "
-            f"{counted(digest.rows, 'row')} in alarm{f', and {standing}' * bool(advisories)}."
-        )
+    if digest.events:
+        return _verdict_with_events(digest)
     normal = digest.states["normal"]
     state = _overall_state(0, normal, digest.rows - digest.states["stopped"])
-    if not len(findings) and not advisories:
+    if not digest.findings and not digest.advisories:
         return _no_event(state, digest.rows, normal)
-    first = (findings if len(findings) else digest.advisories)["description"].iloc[0]
-    quiet = (
-        f"No event in {counted(digest.rows, 'row')}."
-        if state == "normal"
-        else _no_event(state, digest.rows, normal)
+    said = [describe([*digest.findings, *digest.advisories][0])]
+    if state == "normal":
+        said.append(f"No event in {counted(digest.rows, 'row')}.")
+    else:
+        said.append(_no_event(state, digest.rows, normal))
+    totals = []
+    if len(digest.findings) > 1:
+        totals.append(counted(len(digest.findings), "finding"))
+    if digest.advisories:
+        totals.append(_advisory_count(digest.advisories))
+    if totals:
+        said.append(f"In all: {joined(totals)}.")
+    return " ".join(said)
+
+
+def _verdict_with_events(digest: Digest) -> str:
+    findings = digest.findings
+    ongoing = [finding for finding in findings if finding.ongoing]
+    worsening = [finding for finding in findings if finding.trend == "worsening"]
+    if len(findings) == 1:
+        states = ", ongoing" if ongoing else ", not ongoing"
+        states += " and getting worse" if worsening else ""
+    else:
+        states = f": {len(ongoing) or 'none'} ongoing"
+        states += f" and {len(worsening)} getting worse" if worsening else ""
+    in_alarm = (
+        f"{percent(digest.flag_counts['alarm'], digest.rows)} of {counted(digest.rows, 'row')} in alarm"
     )
-    others = [counted(len(findings), "finding")] * (len(findings) > 1) + [standing] * bool(advisories)
-    return f"{first} {quiet}" + f" In all: {joined(others)}." * bool(others)
+    if digest.advisories:
+        in_alarm += f", and {_advisory_count(digest.advisories)}"
+    events = counted(len(digest.events), "event")
+    return f"{counted(len(findings), 'finding')}{states}. {events}, with {in_alarm}."
 
 
-def _advisory_count(advisories: pd.DataFrame) -> str:
-    standing = int(advisories["ongoing"].sum())
-    count = standing or len(advisories)
-    return f"{count:,} {'standing' if standing else 'past'} advisor{'y' if count == 1 else 'ies'}"
+def _advisory_count(advisories: list[Advisory]) -> str:
+    standing = [advisory for advisory in advisories if advisory.ongoing]
+    count = len(standing or advisories)
+    return f"{count:,} {'standing' if standing else 'past'} {'advisory' if count == 1 else 'advisories'}"
 
 
 def sentences(digest: Digest) -> list[str]:
@@ -82,11 +97,12 @@ def sentences(digest: Digest) -> list[str]:
 def gravest(digest: Digest, said: str) -> list[str]:
     """A line for each of the first findings and advisories, but for one that was `said` already."""
     lines = []
-    for title, table in (("", digest.findings), ("Advisory ", digest.advisories)):
-        for rank, own in table.head(_MOST_SAID).iterrows():
-            if own["description"] not in said:
-                where = f"In {own['component']}: " if "component" in own else ""
-                lines.append(f"{title}{rank}. {where}{own['description']}")
+    titled: dict[str, Sequence[Finding | Advisory]] = {"": digest.findings, "Advisory ": digest.advisories}
+    for title, records in titled.items():
+        for rank, record in enumerate(records[:_MOST_SAID], start=1):
+            if (description := describe(record)) not in said:
+                where = "" if record.place is None else f"In {record.place.component}: "
+                lines.append(f"{title}{rank}. {where}{description}")
     return lines
 
 
@@ -99,13 +115,12 @@ def muted_note(digest: Digest) -> list[str]:
 def remarks(digest: Digest) -> list[str]:
     """What qualifies the verdict."""
     rows, said = digest.rows, muted_note(digest)
-    findings = digest.findings
-    broken = findings["sensors"][
-        findings["ongoing"].astype(bool)
-        & findings["kind"].isin(["stuck", "out_of_range"])
-        & findings["size"].isna()
+    broken = [
+        finding.sensors
+        for finding in digest.findings
+        if isinstance(finding, InstrumentFinding) and finding.ongoing and finding.kind != "dead"
     ]
-    if names := [own[0] for own in broken if len(own) == 1 and own[0] in digest.about["sensors"]]:
+    if names := [name for name, *others in broken if not others and name in digest.about["sensors"]]:
         said.append(f"To judge the rest alone until a repair, set mute to {listed(names)}.")
     if scored := rows - digest.states["stopped"] - digest.states["unscored"]:
         said.append(_against_chance(digest, scored))

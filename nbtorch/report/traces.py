@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nbtorch.data.scored import ScoredRows, cut, in_pieces
-from nbtorch.data.sensor_facts import SensorFacts
 from nbtorch.numerics.buckets import Buckets
+from nbtorch.results.events import Event
+from nbtorch.results.scored import ScoredRows, cut, in_pieces
+from nbtorch.results.sensor_facts import SensorFacts
 
 STATES = ("normal", "fault", "unknown", "stopped", "unscored")
 
@@ -102,7 +103,7 @@ class Traces:
     def __init__(self, about: Mapping[str, Any]) -> None:
         self._about = about
         sensors = [SensorFacts.of(name, about) for name in [*about["sensors"], *about.get("inputs", [])]]
-        self._judged = ["normal", "fault"] + ["unknown"] * bool(about.get("judges_unknown"))
+        self._judged = ["normal", "fault", "unknown"] if about.get("judges_unknown") else ["normal", "fault"]
         buckets = int(np.clip(_MOST_CELLS // len(sensors), _FEWEST_BUCKETS, _MOST_BUCKETS))
         self.whole = Trace(sensors, buckets, self._judged)
         self.close_ups: dict[int, Trace] = {}
@@ -110,20 +111,24 @@ class Traces:
         self.states = Buckets(self.whole.observed.most)
         self.known, self.unknown = OperatingPoints(), OperatingPoints()
 
-    def candidates(self, events: pd.DataFrame) -> pd.DataFrame:
+    def candidates(self, events: list[Event]) -> list[Event]:
         """The events that can still have a close-up: those that have one, and those of rows yet to come."""
-        return events[events.index.isin(self.close_ups) | (events["last_row"] >= self.whole.observed.rows)]
+        return [
+            event
+            for event in events
+            if event.number in self.close_ups or event.last_row >= self.whole.observed.rows
+        ]
 
-    def feed(self, rows: ScoredRows, events: pd.DataFrame) -> None:
+    def feed(self, rows: ScoredRows, events: list[Event]) -> None:
         """Take the next rows, and the events so far that are worth a close-up, the worthiest first."""
         offset = self.whole.observed.rows
         for piece in in_pieces(rows, _ROWS_AT_ONCE):
             self.whole.add(piece, blamed_sensors(piece, self._about["limits"]["score"], _LEAST_SHARE))
         self.states.add(np.column_stack([rows.scores["state"] == state for state in STATES]).astype(float))
         self._sample_conditions(rows, offset)
-        wanted = events.iloc[:_MOST_CLOSE_UPS]
-        self.close_ups = {number: own for number, own in self.close_ups.items() if number in wanted.index}
-        for number, event in wanted.iterrows():
+        wanted = {event.number: event for event in events[:_MOST_CLOSE_UPS]}
+        self.close_ups = {number: own for number, own in self.close_ups.items() if number in wanted}
+        for number, event in wanted.items():
             margin = max(event.rows, _LEAST_MARGIN)
             first, stop = max(event.first_row - margin - offset, 0), event.last_row + 1 + margin - offset
             if stop <= 0:

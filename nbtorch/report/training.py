@@ -12,9 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from nbtorch.data.runs import describe_row, time_index
-from nbtorch.data.scored import ScoredRows
-from nbtorch.data.sensor_facts import SensorFacts
-from nbtorch.data.wording import duration, number, percent
 from nbtorch.errors import counted, listed
 from nbtorch.report.page import (
     AMBER,
@@ -28,6 +25,9 @@ from nbtorch.report.page import (
     new_figure,
     write_page,
 )
+from nbtorch.results.scored import ScoredRows
+from nbtorch.results.sensor_facts import SensorFacts
+from nbtorch.wording.numbers import duration, number, percent
 
 RESIDUAL_TESTS = {
     "autocorrelation": (0.5, "slow errors"),
@@ -194,7 +194,7 @@ def _suggestions(fits: Mapping[str, Fit], sensors: pd.DataFrame) -> list[str]:
         said.append(
             "These errors are of training rows, so they are too optimistic. Train with limit=held_out."
         )
-    can_accept = "" in fits and "detectable_bias" in fits[""].about
+    can_accept = "" in fits and fits[""].about["can_accept"]
     return [
         *said,
         "Run detect on a later period that you know, and check its findings before you rely on it."

@@ -16,7 +16,7 @@ import pytest
 import yaml
 
 from nbtorch import Monitor, Watcher, files
-from nbtorch.cli import detect
+from nbtorch.cli.commands import detect
 from nbtorch.cli.main import main
 from nbtorch.cli.output import typed
 

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from sklearn.metrics import r2_score
 
 from nbtorch import ARX, DataError, Forecaster, NbtorchWarning
-from nbtorch.forecasting.screening import without_spikes
+from nbtorch.forecasting.wild_readings import without_spikes
 
 
 def exchanger(rows=900):

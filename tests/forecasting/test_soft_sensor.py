@@ -11,7 +11,7 @@ import nbtorch
 from nbtorch import ConfigError, DataError, NbtorchWarning, SoftSensor
 from nbtorch.cli.main import main
 from nbtorch.data.healthy import Healthy
-from nbtorch.forecasting.blend.family import Lesson
+from nbtorch.forecasting.blend.family import TrainingSet
 from nbtorch.forecasting.blend.response import Response
 from nbtorch.models.predictor import Purpose
 from nbtorch.training.training import Training
@@ -64,7 +64,7 @@ def late_effect(seed, every, by_readings):
     lab = truth + 0.02 * random.normal(size=3000).cumsum() + random.normal(0, 0.3, 3000)
     run = np.column_stack([np.where(rows % every, np.nan, lab), inputs])
     record = Healthy([torch.from_numpy(run)], ["lab"], list("abcd"))
-    response = Response().fit(Lesson(record, Purpose(4), Training(), by_readings))
+    response = Response().fit(TrainingSet(record, Purpose(4), Training(), by_readings))
     earlier = np.vstack([inputs[:1470], np.zeros((30, 4))])
     return abs(np.diff([response(own, np.array([1499])).item() for own in (earlier, 0 * earlier)]).item())
 

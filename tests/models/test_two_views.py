@@ -13,7 +13,7 @@ from nbtorch.data.healthy import Healthy
 from nbtorch.datasets.simulators import condenser
 from nbtorch.datasets.tennessee_eastman import TennesseeEastman, read_run
 from nbtorch.errors import ConfigError
-from nbtorch.models.two_views import folds, scoring, selection
+from nbtorch.models.two_views import equations, folds, scoring, selection
 from nbtorch.models.two_views.model import TwoViews
 
 
@@ -60,7 +60,7 @@ def test_the_features_are_lags_and_smoothed_pasts(monitor, plant):
         x,
         x.shift(1),
         x.shift(2),
-        *(x.ewm(alpha=rate, adjust=False).mean().shift() for rate in scoring.RATES),
+        *(x.ewm(alpha=rate, adjust=False).mean().shift() for rate in equations.RATES),
     ]
     np.testing.assert_allclose(views.features[500:], pd.concat(blocks, axis=1)[500:], atol=1e-6)
 

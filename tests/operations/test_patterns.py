@@ -118,7 +118,8 @@ def test_labels_reach_the_events_and_the_report_as_text(monitor, faulty, tmp_pat
 
 
 def test_two_runs_at_once_both_land(monitor, faulty, tmp_path):
-    from nbtorch.cli import configuration, label
+    from nbtorch.cli import configuration
+    from nbtorch.cli.commands import label
 
     monitor.save(tmp_path / "model.ckpt")
     faulty(1, 1, "high", "hot", "low").to_csv(tmp_path / "past.csv")

@@ -12,9 +12,9 @@ import nbtorch
 from nbtorch import CheckpointError, ConfigError, DataError, Plant
 from nbtorch.cli.configuration import CONF
 from nbtorch.cli.main import main
-from nbtorch.data.findings import FINDINGS
 from nbtorch.datasets.simulators import cold_end
 from nbtorch.operations.plant.components import Diagnosis
+from nbtorch.results.component_states import FINDINGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbtorch.NbtorchWarning")
 DESCRIPTION = yaml.safe_load((CONF / "experiment" / "cold_end.yaml").read_text())["plant"]

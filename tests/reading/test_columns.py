@@ -6,7 +6,7 @@ import pytest
 
 from nbtorch import read_table
 from nbtorch.errors import DataError
-from nbtorch.reading.spelling import to_number
+from nbtorch.reading.values.spelling import to_number
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,9 @@ from nbtorch import read_table
 from nbtorch.data.provenance import Provenance
 from nbtorch.data.runs import Clock
 from nbtorch.errors import ConfigError, DataError
-from nbtorch.reading.meaning.sheet import Sheet, Tag
+from nbtorch.reading.sheet_file import read_sheet
 from nbtorch.reading.table import iter_tables
+from nbtorch.signals.sheet import Sheet, Tag
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbtorch.errors.NbtorchWarning")
 
@@ -97,7 +98,7 @@ def test_a_written_sheet_reads_back(tmp_path):
         }
     )
     sheet.write(tmp_path / "sheet.csv")
-    assert Sheet.parse(tmp_path / "sheet.csv") == sheet == Sheet.parse(sheet.plain())
+    assert read_sheet(tmp_path / "sheet.csv") == sheet == read_sheet(sheet.plain())
     assert '"=' not in (tmp_path / "sheet.csv").read_text(encoding="utf-8")
 
 
@@ -114,7 +115,7 @@ def test_a_written_sheet_reads_back(tmp_path):
 )
 def test_a_mistake_in_the_sheet_names_its_line(write, rows, message):
     with pytest.raises(ConfigError, match=message):
-        Sheet.parse(write(f"tag,kind,low,high\n{rows}\n"))
+        read_sheet(write(f"tag,kind,low,high\n{rows}\n"))
 
 
 def test_kinds_and_units_are_guessed(read):

@@ -12,8 +12,10 @@ import pandas as pd
 import pytest
 
 from nbtorch.errors import NbtorchError
-from nbtorch.reading import decoding, gathering, table
+from nbtorch.reading import table
+from nbtorch.reading.assembly import gathering
 from nbtorch.reading.lines import LineReader, decode_lines
+from nbtorch.reading.sources import decoding
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbtorch.errors.NbtorchWarning")
 

@@ -23,8 +23,8 @@ from nbtorch.data.labels import fault_codes
 from nbtorch.data.provenance import reading_warnings
 from nbtorch.data.runs import as_frame
 from nbtorch.errors import ConfigError, DataError, NbtorchWarning
-from nbtorch.reading import database
 from nbtorch.reading.passwords import hide_password, with_password
+from nbtorch.reading.sources import database
 
 TIMES = pd.date_range("2024-03-12 22:00", periods=40, freq="h", name="time", unit="us")
 TABLE = pd.DataFrame({"flow": np.arange(40) % 7 / 4, "level": np.arange(40.0) % 3}, TIMES)

@@ -4,9 +4,8 @@ import pytest
 from matplotlib.dates import date2num
 
 import nbtorch
-from nbtorch.data.scored import ScoredRows
-from nbtorch.detection.events import EventTracker
 from nbtorch.report.digest import Digest
+from nbtorch.results.scored import ScoredRows
 
 
 def test_thinning_keeps_every_peak_in_bounded_memory():
@@ -20,7 +19,7 @@ def test_thinning_keeps_every_peak_in_bounded_memory():
         scores = pd.DataFrame(
             {"score": sensor["a"], "exceeds": sensor["a"] > 2, "alarm": False, "state": "normal"}
         )
-        digest.feed(ScoredRows(scores, sensor, sensor, sensor, np.zeros(chunk, bool)), EventTracker().table())
+        digest.feed(ScoredRows(scores, sensor, sensor, sensor, np.zeros(chunk, bool)), [])
     assert len(digest.scores) < 8000
     assert digest.scores.index[digest.scores["exceeds"]].tolist() == spikes.tolist()
     assert digest.flag_counts["exceeds"] == len(spikes)

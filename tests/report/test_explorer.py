@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import nbtorch
-from nbtorch.data.scored import in_pieces
 from nbtorch.datasets.simulators import condenser
 from nbtorch.monitoring.review import Review
+from nbtorch.results.scored import in_pieces
 
 HOSTILE = {
     "temperature": "</script><img src=x onerror=alert(1)>",

@@ -4,7 +4,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import nbtorch
-from nbtorch.cli.training_report import write_training_report
+from nbtorch.cli.training.report import write_training_report
 from nbtorch.operations.training_review import review_training
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbtorch.NbtorchWarning")

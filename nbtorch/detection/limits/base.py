@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from nbtorch.data.healthy import Healthy
-from nbtorch.detection.events import EVENT_GAP
 from nbtorch.detection.observer import Observer
 from nbtorch.detection.rules import Persistence
 from nbtorch.detection.statistics.q import box_limit
 from nbtorch.errors import DataError, check_share, warn
 from nbtorch.models.base import Explanation
 from nbtorch.parts import Part
+from nbtorch.results.events import EVENT_GAP
 from nbtorch.training.training import Training
 
 FEWEST_REFERENCE_ROWS = 10
@@ -114,7 +114,7 @@ class Limit(Part):
             score = overall_score(self.reference_, limits, names)
             exceeds = score[score.isfinite()] > limits["score"]
             alarms = rule(exceeds[:, None], rule.initial_memory(1))[0][:, 0].nonzero()[:, 0]
-            events = int((alarms.diff() > EVENT_GAP + 1).sum()) + bool(len(alarms))
+            events = 1 + int((alarms.diff() > EVENT_GAP + 1).sum()) if len(alarms) else 0
             if (
                 events < _FEWEST_EVENTS
                 or rate * len(exceeds) < 1

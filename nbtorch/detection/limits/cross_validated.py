@@ -13,8 +13,6 @@ from nbtorch.detection.abnormal import abnormal_periods
 from nbtorch.detection.limits.base import Calibration, Limit, overall_score
 from nbtorch.detection.observer import Observer
 from nbtorch.detection.statistics.base import Reading, Statistic, end_to_end
-from nbtorch.detection.statistics.charts import Charts
-from nbtorch.detection.statistics.tracking.statistic import Tracking
 from nbtorch.errors import warn
 from nbtorch.models.base import Explanation
 from nbtorch.training.training import Training
@@ -145,9 +143,9 @@ class CrossValidated(Limit):
         return limits | {"score": max(self._limit(overall_score(reference, limits, names), rate), 1.0)}
 
     def _by_theory(self, statistic: Statistic, limit: float, rate: float, rows: int) -> float:
-        if not isinstance(statistic, Charts | Tracking):
+        if not statistic.comparisons():
             return limit
-        return towards_theory(limit, statistic.parametric_limit(rate), statistic.tests(), rate * rows)
+        return towards_theory(limit, statistic.parametric_limit(rate), statistic.comparisons(), rate * rows)
 
 
 def towards_theory(limit: float, theory: float, weight: float, exceeding: float) -> float:

@@ -8,8 +8,6 @@ from torch import Tensor
 from nbtorch.detection.limits.base import Limit
 from nbtorch.detection.limits.cross_validated import CrossValidated, between, statistics_of, towards_theory
 from nbtorch.detection.observer import Observer
-from nbtorch.detection.statistics.charts import Charts
-from nbtorch.detection.statistics.tracking.statistic import Tracking
 from nbtorch.models.base import Explanation
 from nbtorch.training.training import Training
 
@@ -67,7 +65,7 @@ class Forward(CrossValidated):
         return _IN_SERVICE * max(super().threshold(values, rate), float(forward))
 
     def _by_theory(self, statistic: Any, limit: float, rate: float, rows: int) -> float:
-        if not isinstance(statistic, Charts | Tracking):
+        if not statistic.comparisons():
             return limit
         theory = (1 + _ESTIMATION_ERROR / rows**0.5) * statistic.parametric_limit(rate)
         raised = towards_theory(limit, theory, _TRUSTED_EXCEEDING**2, (rate * rows) ** 2)

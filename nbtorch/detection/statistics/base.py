@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +30,13 @@ class Reading:
     standing: tuple[Tensor, Tensor] | None = None
 
 
+class Sensitivity(NamedTuple):
+    """[m] in physical units: the smallest lasting bias that is found, and each sensor's working range."""
+
+    bias: Tensor
+    ranges: Tensor
+
+
 def by_name(readings: Mapping[str, Reading]) -> dict[str, Tensor]:
     """The value of each statistic, and of each of its parts."""
     values: dict[str, Tensor] = {}
@@ -39,7 +46,7 @@ def by_name(readings: Mapping[str, Reading]) -> dict[str, Tensor]:
 
 
 def end_to_end(runs: Iterable[Mapping[str, Reading]]) -> dict[str, Tensor]:
-    """The same over the readings of several runs."""
+    """The value of each statistic and part over the readings of several runs, joined in their order."""
     each = [by_name(readings) for readings in runs]
     return {name: torch.cat([values[name] for values in each]) for name in each[0]}
 
@@ -75,6 +82,46 @@ class Statistic(Module):
     def parametric_limit(self, rate: float) -> float:
         """The limit that theory gives for independent Gaussian data."""
         raise ConfigError(f"The statistic {self.name} has no parametric limit. Use limit=held_out.")
+
+    def comparisons(self) -> float:
+        """How many one-sided normal tests the value is the highest of; 0 if it is no such thing.
+
+        A limit that rests on few rows is then drawn towards the `parametric_limit`.
+        """
+        return 0
+
+    def accept(self, healthy: list[Explanation], sensors: Tensor, dragged: Tensor, limit: float) -> None:
+        """Take a period as healthy after all. A statistic that overrides this can take `Monitor.accept`.
+
+        Args:
+            healthy: The explanations of the period's runs.
+            sensors: [m] true for those that it was healthy for.
+            dragged: [m] true for those that are off only because their expected value leans on these.
+            limit: The value above which this statistic raises an alarm.
+        """
+        raise NotImplementedError
+
+    def accepted_levels(self) -> Tensor | None:
+        """[m] the lasting deviation that `accept` has made normal in each sensor, in physical units."""
+        return None
+
+    def set_deadband(self, sizes: Tensor) -> None:
+        """Raise no alarm for a deviation under `sizes` [m], in physical units. Override it to offer that."""
+        raise NotImplementedError
+
+    def sensitivity(self, limit: float) -> Sensitivity | None:
+        """The smallest lasting biases that it finds under `limit`, if it can say."""
+        return None
+
+    @property
+    def can_accept(self) -> bool:
+        """Whether it has its own `accept`."""
+        return type(self).accept is not Statistic.accept
+
+    @property
+    def has_deadband(self) -> bool:
+        """Whether it has its own `set_deadband`."""
+        return type(self).set_deadband is not Statistic.set_deadband
 
     def summary(self) -> dict[str, Any]:
         """Plain facts about the fitted statistic, for `metrics.json` and the report."""

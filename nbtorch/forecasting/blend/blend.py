@@ -14,9 +14,9 @@ from torch import Tensor
 
 from nbtorch.data.healthy import Healthy
 from nbtorch.errors import warn
-from nbtorch.forecasting.blend.contest import Contest
-from nbtorch.forecasting.blend.family import Family
-from nbtorch.forecasting.blend.trials import plan_trials, steps_of
+from nbtorch.forecasting.blend.cross_validation import CrossValidation
+from nbtorch.forecasting.blend.family import Family, TrainingSet
+from nbtorch.forecasting.blend.trials import Trial, plan_trials, steps_of
 from nbtorch.forecasting.blend.trust import RECENT, Trust, recent_sizes
 from nbtorch.forecasting.blend.weights import Weights
 from nbtorch.forecasting.ensemble import BlockValidated, HeldOutForecasts, trimmed_mean
@@ -41,11 +41,13 @@ class Blend(BlockValidated):
 
     Attributes:
         fits_: For each family with any weight, its fit to all rows or those of its folds.
-        names_: [K] of their candidates.
-        weights_: Those of the candidates while they are trusted.
-        fallback_: Those of the candidates that follow the level, which take the place of the others.
+        names_: [K] the names of their candidates.
+        weights_: The weights of the candidates while they are trusted.
+        fallback_: Weights among the candidates that follow the level, which replace distrusted ones.
         pace_: The usual rows to a step.
     """
+
+    starts_without_history = True
 
     fits_: list[list[Family]]
     names_: list[str]
@@ -87,30 +89,39 @@ class Blend(BlockValidated):
         self._measure(healthy)
         m = len(healthy.sensors)
         steps = [steps_of(run.numpy(), m, self.by_readings) for run in healthy.runs]
-        self.pace_ = float(np.median(gaps)) if len(gaps := np.concatenate(list(map(np.diff, steps)))) else 1.0
-        blocks, warm_up = self._blocks(sum(map(len, steps))), max(purpose.seasons, default=0) + _WARM_UP
-        trials = plan_trials(healthy, blocks, purpose.horizon, warm_up, self.by_readings)
-        contest = Contest(healthy, steps, blocks, trials, purpose, training, self.extremes_, self.by_readings)
+        gaps = np.concatenate([np.diff(rows) for rows in steps])
+        self.pace_ = float(np.median(gaps)) if len(gaps) else 1.0
+        blocks = self._blocks(sum(map(len, steps)))
+        warm_up = max(purpose.seasons, default=0) + _WARM_UP
+        stretches = plan_trials(healthy, blocks, purpose.horizon, warm_up, self.by_readings)
+        whole = TrainingSet(healthy, purpose, training, self.by_readings)
+        validation = CrossValidation(whole, steps, blocks, stretches, self.extremes_)
         for number, family in enumerate(pool, 1):
             progress(f"Candidates {number} of {len(pool)}: {family.title}")
-            contest.enter(family)
-        self.weights_, self.fallback_ = contest.weights(), contest.weights(fallback=True)
-        self._calibrate_on(contest, healthy.sensors, purpose.horizon)
+            validation.add(family)
+        self.weights_ = validation.weights()
+        self.fallback_ = validation.weights(fallback=True)
+        self._calibrate_on(validation, healthy.sensors, purpose.horizon)
 
         is_used = (self.weights_.table_ + self.fallback_.table_).any((1, 2))
-        is_used[0], self.fits_ = True, []
-        ends = np.cumsum([len(entry.family.names) for entry in contest.entries])
-        for entry, own in zip(contest.entries, np.split(is_used, ends[:-1]), strict=True):
-            if own.any():
-                self.fits_.append(contest.final_fits(entry))
+        is_used[0] = True  # The last value is the last resort.
+        self._keep(validation, is_used)
+        follows = np.concatenate([fits[0].follows_level for fits in self.fits_])
+        self.trust_ = Trust().fit(healthy.rows()[:, :m].numpy(), validation.usual_errors()[is_used], follows)
+        return self
+
+    def _keep(self, validation: CrossValidation, is_used: np.ndarray) -> None:
+        """Make the final fits of the candidates that are used [K], and forget the others."""
+        self.fits_ = []
+        ends = np.cumsum([len(tried.family.names) for tried in validation.kept])
+        for tried, is_member_used in zip(validation.kept, np.split(is_used, ends[:-1]), strict=True):
+            if is_member_used.any():
+                self.fits_.append(validation.final_fits(tried))
                 for fit in self.fits_[-1]:
-                    fit.retain(own)
+                    fit.retain(is_member_used)
         self.names_ = [name for fits in self.fits_ for name in fits[0].names]
         for weights in (self.weights_, self.fallback_):
             weights.table_ = weights.table_[is_used]
-        follows = np.concatenate([fits[0].follows_level for fits in self.fits_])
-        self.trust_ = Trust().fit(healthy.rows()[:, :m].numpy(), contest.usual_errors()[is_used], follows)
-        return self
 
     def shares(self, targets: list[str], horizon: int) -> dict[str, dict[str, dict[str, float]]]:
         """By target and use, the candidates that have weight, the heaviest first."""
@@ -151,12 +162,10 @@ class Blend(BlockValidated):
         for j in range(len(self.mean_)):
             rows, known, recent = _recent(run[:, j], origins, _READINGS_FOR_WIDTH)
             if len(recent):
-                places = run, rows[recent], np.zeros((len(recent), 1), dtype=int)
-                ahead, steps, measured = (
-                    self.at(*places)[:, 0],
-                    self.steps(*places)[:, 0, j],
-                    run[rows[recent]],
-                )
+                next_row = np.zeros((len(recent), 1), dtype=int)
+                ahead = self.at(run, rows[recent], next_row)[:, 0]
+                steps = self.steps(run, rows[recent], next_row)[:, 0, j]
+                measured = run[rows[recent]]
                 usual = self.intervals_.mean_error(self._conditions(ahead, measured), steps)[:, j]
                 sizes = np.full(len(rows), np.nan)
                 sizes[recent] = np.abs(measured[:, j] - ahead[:, j]) / usual
@@ -168,7 +177,8 @@ class Blend(BlockValidated):
     def _each(self, run: np.ndarray, origins: np.ndarray, leads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[K, B, H, m] the forecasts of all candidates, and where they are missing for having diverged."""
         seen = pd.DataFrame(np.vstack([self.extremes_, run[:, : len(self.mean_)]])).ffill()
-        low, high = (table.to_numpy()[origins + 1, None] for table in (seen.cummin(), seen.cummax()))
+        low = seen.cummin().to_numpy()[origins + 1, None]
+        high = seen.cummax().to_numpy()[origins + 1, None]
         forecasts, diverged = [], []
         for fits in self.fits_:
             each = np.stack([fit.predict(run, origins, leads) for fit in fits])
@@ -178,7 +188,7 @@ class Blend(BlockValidated):
         return np.concatenate(forecasts), np.concatenate(diverged)
 
     def _trust(self, run: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """[K, B, m]"""
+        """[K, B, m] the factor on each candidate's weight at each origin."""
         trust = np.ones((len(self.names_), len(origins), len(self.mean_)))
         for j in range(len(self.mean_)):
             rows, known, recent = _recent(run[:, j], origins, RECENT)
@@ -192,7 +202,8 @@ class Blend(BlockValidated):
     def _average(
         self, run: np.ndarray, origins: np.ndarray, leads: np.ndarray, trust: np.ndarray
     ) -> np.ndarray:
-        (each, has_diverged), steps = self._each(run, origins, leads), self.steps(run, origins, leads)
+        each, has_diverged = self._each(run, origins, leads)
+        steps = self.steps(run, origins, leads)
         weights, fallback = self.weights_(steps), self.fallback_(steps)
         if ((weights * trust[:, :, None] * has_diverged).sum(0) > 0.5).any():
             warn(
@@ -207,33 +218,34 @@ class Blend(BlockValidated):
         weights += (1 - weights.sum(0)) * fallback / fallback.sum(0)
         return (weights * np.where(is_sound, each, 0)).sum(0)
 
-    def _calibrate_on(self, contest: Contest, targets: list[str], horizon: int) -> None:
-        m, pieces, blind_errors, late_errors = len(targets), [], [], []
+    def _calibrate_on(self, validation: CrossValidation, targets: list[str], horizon: int) -> None:
+        m = len(targets)
+        pieces = []
+        blind_errors = []
+        late_errors = []
         # A fold is averaged by the weights of the others, lest its errors flatter the choice.
-        weights = {fold: contest.weights(without=fold) for fold in {trial.fold for trial in contest.trials}}
-        for position in range(0, len(contest.trials), 3):
-            near, far, blind = contest.trials[position : position + 3]
-            ahead, free, unaided = (
-                self._held_out(contest, position + k, weights[near.fold]) for k in range(3)
-            )
-            last_value, measured = contest.forecasts(position)[0, :, 0], far.rows[0, :, :m]
-            free_run = free[0], measured, self.diverged(free[0], torch.empty(0, m))
-            pieces.append(HeldOutForecasts(ahead, near.rows, last_value, *free_run))
+        weights_by_fold = {fold: validation.weights(without=fold) for fold in validation.folds}
+        for near, far, blind in validation.stretches:
+            weights = weights_by_fold[near.fold]
+            ahead = self._held_out(validation, near, weights)
+            free = self._held_out(validation, far, weights)
+            unaided = self._held_out(validation, blind, weights)
+            last_value = validation.forecasts(near)[0, :, 0]
+            diverged = self.diverged(free[0], torch.empty(0, m))
+            pieces.append(HeldOutForecasts(ahead, near.rows, last_value, free[0], far.rows[0, :, :m], diverged))
             blind_errors.append((blind.rows[..., :m] - unaided)[0])
             late_errors.append(far.rows[..., :m] - free)
-        rows_held = sum(trial.leads.shape[1] for trial in contest.trials[1::3])
+        rows_held = sum(stretch.far.length for stretch in validation.stretches)
         self._calibrate(pieces, targets, horizon, rows_held)
         blind_rmse = np.sqrt(np.nanmean(np.square(np.concatenate(blind_errors)), 0))
         for target, rmse in zip(targets, blind_rmse, strict=True):
             self.held_out_[target]["no_history_rmse"] = float(rmse)
         self.intervals_.extend(late_errors, blind_rmse)
 
-    def _held_out(self, contest: Contest, position: int, weights: Weights) -> np.ndarray:
+    def _held_out(self, validation: CrossValidation, trial: Trial, weights: Weights) -> np.ndarray:
         """[B, H, m] the average's forecasts in one trial."""
-        trial = contest.trials[position]
-        steps = np.arange(1.0, trial.leads.shape[1] + 1) + (np.inf if trial.kind == "blind" else 0)
-        shares = weights(np.tile(steps[:, None], len(self.mean_)))
-        average = (shares[:, None] * contest.forecasts(position)).sum(0)
+        shares = weights(np.tile(trial.steps()[:, None], len(self.mean_)))
+        average = (shares[:, None] * validation.forecasts(trial)).sum(0)
         return average.clip(min=np.where(self.extremes_[0] >= 0, 0, -np.inf))
 
 

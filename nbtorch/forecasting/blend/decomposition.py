@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from nbtorch.errors import DataError
-from nbtorch.forecasting.blend.family import Family, Lesson
+from nbtorch.forecasting.blend.family import Family, TrainingSet
 from nbtorch.forecasting.blend.remainders import Remainder
 from nbtorch.forecasting.blend.response import Response
 from nbtorch.forecasting.timeline import bridged
@@ -26,8 +26,8 @@ class Decomposition(Family):
     """One response, and a candidate for each way to forecast what it leaves.
 
     Args:
-        form: That of the `Response`; None reads no input.
-        remainders: The ways.
+        form: The form of the `Response`; None reads no input.
+        remainders: The ways to forecast what the response leaves.
         logarithm: Whether to work on the logarithm of the targets, for a season that grows with the level.
 
     Attributes:
@@ -44,7 +44,11 @@ class Decomposition(Family):
 
     @property
     def names(self) -> list[str]:
-        prefix = f"{self.title} + " if self.form else "logarithm: " * self.logarithm
+        prefix = ""
+        if self.form:
+            prefix = f"{self.title} + "
+        elif self.logarithm:
+            prefix = "logarithm: "
         return [prefix + remainder.name for remainder in self.remainders]
 
     @property
@@ -55,12 +59,12 @@ class Decomposition(Family):
     def is_network(self) -> bool:
         return self.form == "network"
 
-    def fit(self, lesson: Lesson) -> Self:
-        self.targets_ = m = len(lesson.record.sensors)
-        self.response_ = Response(self.form).fit(lesson) if self.form else None
-        left = [self._split(bridged(run, m), np.zeros(0, dtype=int))[1] for run in lesson.runs]
+    def fit(self, given: TrainingSet) -> Self:
+        self.targets_ = m = len(given.record.sensors)
+        self.response_ = Response(self.form).fit(given) if self.form else None
+        left = [self._split(bridged(run, m), np.zeros(0, dtype=int))[1] for run in given.runs]
         if self.response_:
-            for run, own in zip(lesson.runs, left, strict=True):
+            for run, own in zip(given.runs, left, strict=True):
                 own[np.isnan(run[:, m:]).any(1)] = np.nan
         if np.isnan(np.concatenate(left)).all(0).any():
             raise DataError("A target has readings in only one block of the record.")
@@ -68,7 +72,7 @@ class Decomposition(Family):
         for fits, way in zip(self.remainders_, self.remainders, strict=True):
             with suppress(DataError):
                 fits += [
-                    way.clone().fit([run[:, j] for run in left], lesson.purpose.horizon) for j in range(m)
+                    way.clone().fit([run[:, j] for run in left], given.purpose.horizon) for j in range(m)
                 ]
         shared = self.response_.parameters if self.response_ else 0
         self.needs_ = [max((fit.needs_ for fit in fits), default=0) for fits in self.remainders_]
@@ -91,9 +95,8 @@ class Decomposition(Family):
     def retain(self, is_used: np.ndarray) -> None:
         self.remainders = list(compress(self.remainders, is_used))
         self.remainders_ = list(compress(self.remainders_, is_used))
-        self.needs_, self.parameters_ = (
-            list(compress(own, is_used)) for own in (self.needs_, self.parameters_)
-        )
+        self.needs_ = list(compress(self.needs_, is_used))
+        self.parameters_ = list(compress(self.parameters_, is_used))
 
     def _split(self, run: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The response [T, m], at the readings and the `wanted` rows only, and the remainder [T, m]."""

@@ -13,7 +13,7 @@ from nbtorch.training.training import Training
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingSet:
     """What a family is fitted on.
 
     Attributes:
@@ -27,6 +27,11 @@ class Lesson:
     purpose: Purpose
     training: Training
     by_readings: bool = False
+
+    @property
+    def targets(self) -> int:
+        """The number of targets, which are the first columns of each run."""
+        return len(self.record.sensors)
 
     @property
     def runs(self) -> list[np.ndarray]:
@@ -49,7 +54,7 @@ class Family(Part):
 
     @property
     def names(self) -> list[str]:
-        """Of the candidates, for a reader."""
+        """The name of each candidate, as reports show it."""
         raise NotImplementedError
 
     @property
@@ -62,7 +67,7 @@ class Family(Part):
         """Whether a fit is slow and depends on its seed. The fits of the folds are then kept and averaged."""
         raise NotImplementedError
 
-    def fit(self, lesson: Lesson) -> Self:
+    def fit(self, given: TrainingSet) -> Self:
         """Learn, or raise a `DataError` if the record is too short. Torch is already seeded."""
         raise NotImplementedError
 

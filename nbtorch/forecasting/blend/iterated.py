@@ -8,14 +8,15 @@ import torch
 
 from nbtorch.data.healthy import Healthy
 from nbtorch.errors import DataError
-from nbtorch.forecasting.blend.family import Family, Lesson
+from nbtorch.forecasting.blend.family import Family, TrainingSet
 from nbtorch.models.dynamic.lags import Regressors
 from nbtorch.models.dynamic.model import DynamicModel
 
 _MOST_ROWS = 12_000  # Bounds the time of a fit, and is still dozens of rows for each parameter.
 _USUAL_TERMS = 25  # The work grows with the square of the regressors, so more of them get fewer rows.
 _STRETCHES = 4  # Those rows come from across the record, so that they cover its conditions.
-_ROWS_OF_ONE_START, _MOST_STARTS = 2500, 3  # A simulator of a short record varies with its start.
+_ROWS_OF_ONE_START = 2500  # A simulator of a shorter record varies with its start, so it gets several.
+_MOST_STARTS = 3
 _LONGEST_BRIDGE = 20  # The model fills shorter gaps itself. A longer one would only be computed in vain.
 
 
@@ -23,7 +24,7 @@ class Iterated(Family):
     """One candidate: the median of a model's fits from several starting weights.
 
     Args:
-        title: For a reader.
+        title: Its name, as reports show it.
         model: Lags that it leaves open are chosen from the record.
         on_changes: Whether it predicts the change from row to row, for a process that integrates.
     """
@@ -46,26 +47,28 @@ class Iterated(Family):
     def is_network(self) -> bool:
         return not self.model.is_linear
 
-    def fit(self, lesson: Lesson) -> Self:
-        m = len(lesson.record.sensors)
-        runs = [piece for run in lesson.runs for piece in _read_stretches(self._modelled(run, m), m)]
+    def fit(self, given: TrainingSet) -> Self:
+        m = len(given.record.sensors)
+        runs = [piece for run in given.runs for piece in _read_stretches(self._modelled(run, m), m)]
         if not runs:
             raise DataError("No two readings follow one another.")
-        record = replace(lesson.record, runs=[torch.from_numpy(run) for run in runs])
+        record = replace(given.record, runs=[torch.from_numpy(run) for run in runs])
         self.mean_ = record.rows()[:, :m].nanmean(0).numpy()
-        model = self.model.tailored(record, lesson.purpose)
+        model = self.model.tailored(record, given.purpose)
         starts = (
             int(np.clip(_ROWS_OF_ONE_START // len(record), 1, _MOST_STARTS)) if self.model.simulates else 1
         )
         lags = {"output": model.output_lags or [], "input": model.input_lags or []}
-        terms = len(Regressors.of(record.sensors, record.inputs, lags).terms) * m * self.is_network
-        rows = int(_MOST_ROWS * np.clip(_USUAL_TERMS / max(terms, 1), 0.6, 1) ** 2)
+        rows = _MOST_ROWS
+        if self.is_network:
+            terms = len(Regressors.of(record.sensors, record.inputs, lags).terms) * m
+            rows = int(rows * np.clip(_USUAL_TERMS / max(terms, 1), 0.6, 1) ** 2)
         self.models_ = [model.clone() for _ in range(starts)]
         for member in self.models_:
-            member.learn(_sample(record, rows), lesson.training.clone(seed=int(torch.randint(2**31, ()))))
+            member.learn(_sample(record, rows), given.training.clone(seed=int(torch.randint(2**31, ()))))
             member.eval()
         own_lags = [lag for lags in member.regressors_.output.values() for lag in lags]
-        self.needs_ = [max(own_lags, default=0) + self.on_changes]
+        self.needs_ = [max(own_lags, default=0) + (1 if self.on_changes else 0)]
         self.parameters_ = [sum(values.numel() for values in member.parameters())]
         return self
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,11 @@ from scipy.signal import lfilter
 
 from nbtorch.errors import DataError
 from nbtorch.forecasting.blend.family import geometric, window_means
-from nbtorch.numerics.kernels import kernel
+from nbtorch.numerics.kernels import formula, kernel
 from nbtorch.parts import Part
 
-_HIGHEST_ORDER, _FARTHEST_LAG = 16, 256  # Single lags up to the first; means of ever more up to the second.
+_HIGHEST_ORDER = 16  # Single lags are offered up to here.
+_FARTHEST_LAG = 256  # Beyond them, means over ever more rows are offered up to here.
 _ROWS_A_COEFFICIENT = 6  # With fewer, the information criterion no longer holds.
 _MOST_ROWS = 20_000  # More do not change a few dozen coefficients.
 _LONGEST_BRIDGE = 5  # A longer gap cuts a series, as interpolation would pass for smoothness.
@@ -32,7 +33,7 @@ class Remainder(Part):
 
     @property
     def name(self) -> str:
-        """For a reader."""
+        """Its name, as reports show it."""
         raise NotImplementedError
 
     @property
@@ -78,7 +79,8 @@ class Baseline(Remainder):
         self.mean_ = float(np.nanmean(np.concatenate(series)))
         self.lags_ = np.array([self.lag] if self.lag else [], dtype=np.int64)
         self.weights_, self.constant_, self.usual_ = np.ones(len(self.lags_)), 0.0, 0.0
-        self.needs_, self.parameters_ = self.lag * (self.lag > 1), int(not self.lag)
+        self.needs_ = self.lag if self.lag > 1 else 0
+        self.parameters_ = 0 if self.lag else 1
         return self
 
     def predict(self, series: np.ndarray, origins: np.ndarray, leads: np.ndarray) -> np.ndarray:
@@ -93,7 +95,8 @@ class Baseline(Remainder):
             earlier = np.full(len(before), self.usual_)
         starts = np.where(origins > first, origins - first + len(before), 0)
         padded = np.concatenate([earlier, centred])
-        return self.mean_ + _iterate(padded, self.lags_, self.weights_, self.constant_, starts, leads)
+        recursion = _Recursion(self.lags_, self.weights_, float(self.constant_))
+        return self.mean_ + _iterate(padded, recursion, starts, leads)
 
 
 class Autoregression(Baseline):
@@ -190,33 +193,41 @@ def _stable(weights: np.ndarray) -> np.ndarray:
     return shrunk
 
 
+class _Recursion(NamedTuple):
+    """x[t] = constant + the sum of weights[k] * x[t - lags[k]]"""
+
+    lags: np.ndarray
+    weights: np.ndarray
+    constant: float
+
+
+@formula
+def _next_value(series: np.ndarray, row: int, recursion: _Recursion) -> float:
+    total = recursion.constant
+    for k in range(len(recursion.lags)):
+        total += recursion.weights[k] * series[row - recursion.lags[k]]
+    return total
+
+
 @kernel
-def _iterate(
-    series: np.ndarray,
-    lags: np.ndarray,
-    weights: np.ndarray,
-    constant: float,
-    origins: np.ndarray,
-    leads: np.ndarray,
-) -> np.ndarray:
+def _iterate(series: np.ndarray, recursion: _Recursion, origins: np.ndarray, leads: np.ndarray) -> np.ndarray:
     """Run a recursion on from each origin. It also fills the gaps. An origin of 0 gives 0."""
-    filled, result = series.copy(), np.zeros(leads.shape)
+    filled = series.copy()
     for row in range(1, origins.max()):
         if np.isnan(filled[row]):
-            filled[row] = constant
-            for k in range(len(lags)):
-                filled[row] += weights[k] * filled[row - lags[k]]
-    # Latest origin first, so that each may write over the rows after it.
-    origin = done = -1
+            filled[row] = _next_value(filled, row, recursion)
+    forecasts = np.zeros(leads.shape)
+    origin = -1
+    done = -1
+    # The latest origin comes first, so that each may write over the rows after it.
     for b in range(len(origins) - 1, -1, -1):
-        if origins[b] > 0:
-            first, origin = done if origins[b] == origin else origins[b], origins[b]
-            done = max(first, origin + leads[b].max() + 1)
-            for row in range(first, done):
-                total = constant
-                for k in range(len(lags)):
-                    total += weights[k] * filled[row - lags[k]]
-                filled[row] = total
-            for h in range(leads.shape[1]):
-                result[b, h] = filled[origins[b] + leads[b, h]]
-    return result
+        if origins[b] == 0:
+            break
+        first = done if origins[b] == origin else origins[b]
+        origin = origins[b]
+        done = max(first, origin + leads[b].max() + 1)
+        for row in range(first, done):
+            filled[row] = _next_value(filled, row, recursion)
+        for h in range(leads.shape[1]):
+            forecasts[b, h] = filled[origin + leads[b, h]]
+    return forecasts

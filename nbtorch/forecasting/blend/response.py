@@ -4,6 +4,7 @@ Each input is read as its means over windows of the past, single rows at first a
 an impulse response with few coefficients, which ridge regression keeps small.
 """
 
+import math
 from typing import Self
 
 import numpy as np
@@ -11,22 +12,23 @@ import torch
 from scipy.signal import lfilter
 
 from nbtorch.errors import DataError
-from nbtorch.forecasting.blend.family import Lesson, geometric, window_means
+from nbtorch.forecasting.blend.family import TrainingSet, geometric, window_means
+from nbtorch.forecasting.blend.ridge import cross_validated_ridge
 from nbtorch.forecasting.timeline import bridged
 from nbtorch.models.approximators.mlp import MLP
 from nbtorch.parts import Part
 
 _FARTHEST_LAG = 512
 _RATIOS = (1.3, 1.6, 2.0, 3.0, 8.0, 1000.0)  # Between windows: the finest that keeps to the most features.
-_MOST_FEATURES, _MOST_NETWORK_FEATURES = 200, 32  # The work grows with their square.
-_MOST_ROWS, _MOST_NETWORK_ROWS = 20_000, 8000
-_FEWEST_ROWS, _FEWEST_NETWORK_ROWS = 12, 150
-_RIDGES = np.logspace(-9, 2, 23)
-_INNER_FOLDS = 5
+_MOST_FEATURES = 200  # The work grows with their square.
+_MOST_NETWORK_FEATURES = 32
+_MOST_ROWS = 20_000  # A hundred for each feature.
+_MOST_NETWORK_ROWS = 8000
+_FEWEST_ROWS = 12
+_FEWEST_NETWORK_ROWS = 150
 _SHORTEST_SPAN = 4  # Changes over fewer readings are mostly noise.
 _ROWS_A_BLOCK = 20_000  # Bounds the memory of the features.
 _PRICE_OF_REACH = 1.01  # Each longer reach must lower the error by more than chance would.
-_SHARPNESS, _LEAST_SHARE = 15, 0.1  # A squared error 5 % above the best halves a size's share; 17 % ends it.
 # Few readings cannot tell a slow response from drift or chance, so a soft sensor then favours recent inputs.
 _SCARCE_READINGS = (200, 800)  # Fully below the first; not at all above the second, four for each feature.
 _SCARCE_PRICE = 0.05  # Added to the price of reach: about the chance gain of five features on 100 readings.
@@ -65,50 +67,66 @@ class Response(Part):
         inside = sum(values.numel() for values in self.network_.parameters()) if self.network_ else 0
         return self.weights_.size + inside
 
-    def fit(self, lesson: Lesson) -> Self:
+    def fit(self, given: TrainingSet) -> Self:
         """Learn from the rows that have all their targets and inputs."""
-        m = len(lesson.record.sensors)
-        self.lagged_ = len(lesson.record.inputs) - len(lesson.purpose.calendar)
-        runs = [(bridged(run, m), np.flatnonzero(np.isfinite(run).all(1))) for run in lesson.runs]
+        m = len(given.record.sensors)
+        self.lagged_ = len(given.record.inputs) - len(given.purpose.calendar)
+        runs = [(bridged(run, m), np.flatnonzero(np.isfinite(run).all(1))) for run in given.runs]
         runs = [(run, rows) for run, rows in runs if len(rows)]
         count = sum(len(rows) for _, rows in runs)
         if count < (_FEWEST_NETWORK_ROWS if self.form == "network" else _FEWEST_ROWS):
             raise DataError("Too few rows have all their inputs.")
         complete = np.concatenate([run[rows, m:] for run, rows in runs])
-        is_used = (np.ptp(complete, axis=0) > 0) & ~np.isin(lesson.record.inputs, lesson.purpose.unseen)
+        is_used = (np.ptp(complete, axis=0) > 0) & ~np.isin(given.record.inputs, given.purpose.unseen)
         self.centre_ = complete.mean(0)
         reach = min(_FARTHEST_LAG, max(len(run) for run, _ in runs) // 10)
         self.edges_ = self._edges(reach, _MOST_FEATURES)
-        span = max(lesson.purpose.horizon, _SHORTEST_SPAN) if self.form in ("change", "sum") else 0
-        stride, tables = -(-count // _MOST_ROWS), []
-        for run, rows in runs:
-            thinned = _thinned(rows, stride)
-            table = np.hstack([self._features(run[:, m:], self.edges_, thinned), run[thinned, :m]])
-            tables.append(_departures(table, max(span / stride, 1)) if span else table)
-        table = np.concatenate(tables)
-        table = table if span else table - table.mean(0)
-        # One scale for all the windows of an input, so that a mean that hardly moves gets little weight.
-        scales = np.where(is_used, complete.std(0), np.inf)
-        instant = table.shape[1] - m - self.lagged_ * (len(self.edges_) - 1)
-        totals = np.sqrt(np.square(table[:, len(scales) - self.lagged_ : instant]).mean(0)) + 1e-300
-        scarcity = float(np.interp(count, _SCARCE_READINGS, (1, 0))) if lesson.by_readings else 0.0
-        fading = (1 + np.array(self.edges_[:-1]) / _FADING_LAG) ** scarcity
-        windows = np.outer(fading, scales[: self.lagged_]).ravel()
-        scales = np.concatenate([scales[self.lagged_ :], totals, windows])
-        reaches = sorted({min(n, len(self.edges_) - 1) for n in geometric(1, 2 * len(self.edges_), 1.6)})
-        sizes = [instant + self.lagged_ * n for n in reaches]
-        price = _PRICE_OF_REACH + _SCARCE_PRICE * scarcity
-        weights = _ridge(table[:, :-m] / scales, table[:, -m:], sizes, price)
-        self.weights_ = weights / scales[: len(weights), None]
-        self.edges_ = self.edges_[: reaches[sizes.index(len(weights))] + 1]
+        table = self._table(runs, count, given)
+        scarcity = float(np.interp(count, _SCARCE_READINGS, (1, 0))) if given.by_readings else 0.0
+        input_scales = np.where(is_used, complete.std(0), np.inf)
+        self._fit_weights(table[:, :-m], table[:, -m:], input_scales, scarcity)
         if self.form == "network":
-            self._fit_network(runs, count, lesson)
+            self._fit_network(runs, count, given)
         return self
 
     def __call__(self, inputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """[rows, m] for complete inputs [T, n]."""
-        blocks = np.array_split(rows, -(-len(rows) // _ROWS_A_BLOCK))
+        blocks = np.array_split(rows, math.ceil(len(rows) / _ROWS_A_BLOCK))
         return np.concatenate([self._at(inputs, block) for block in blocks])
+
+    def _table(self, runs: list[tuple[np.ndarray, np.ndarray]], count: int, given: TrainingSet) -> np.ndarray:
+        """The features and then the targets, less their recent mean or, for a level, their overall one."""
+        m = given.targets
+        stride = math.ceil(count / _MOST_ROWS)
+        tables = []
+        for run, rows in runs:
+            thinned = _thinned(rows, stride)
+            tables.append(np.hstack([self._features(run[:, m:], self.edges_, thinned), run[thinned, :m]]))
+        if self.form in ("change", "sum"):
+            span = max(given.purpose.horizon, _SHORTEST_SPAN) / stride
+            return np.concatenate([_departures(table, max(span, 1)) for table in tables])
+        table = np.concatenate(tables)
+        return table - table.mean(0)
+
+    def _fit_weights(
+        self, features: np.ndarray, targets: np.ndarray, input_scales: np.ndarray, scarcity: float
+    ) -> None:
+        """Set the weights, and drop the windows that lie too far back to help."""
+        window_count = len(self.edges_) - 1
+        unlagged = features.shape[1] - self.lagged_ * window_count
+        calendar_scales = input_scales[self.lagged_ :]
+        total_scales = np.sqrt(np.square(features[:, len(calendar_scales) : unlagged]).mean(0)) + 1e-300
+        # One scale for all the windows of an input, so that a mean that hardly moves gets little weight.
+        fading = (1 + np.array(self.edges_[:-1]) / _FADING_LAG) ** scarcity
+        window_scales = np.outer(fading, input_scales[: self.lagged_]).ravel()
+        scales = np.concatenate([calendar_scales, total_scales, window_scales])
+
+        reaches = sorted({min(n, window_count) for n in geometric(1, 2 * len(self.edges_), 1.6)})
+        sizes = [unlagged + self.lagged_ * n for n in reaches]
+        price = _PRICE_OF_REACH + _SCARCE_PRICE * scarcity
+        weights = cross_validated_ridge(features / scales, targets, sizes, price)
+        self.weights_ = weights / scales[: len(weights), None]
+        self.edges_ = self.edges_[: reaches[sizes.index(len(weights))] + 1]
 
     def _at(self, inputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if self.network_ is None:
@@ -133,9 +151,9 @@ class Response(Part):
         linear = self._features(inputs, self.edges_, rows) @ self.weights_
         return np.hstack([self._features(inputs, self.network_edges_, rows), linear])
 
-    def _fit_network(self, runs: list[tuple[np.ndarray, np.ndarray]], count: int, lesson: Lesson) -> None:
-        m, stride = self.weights_.shape[1], -(-count // _MOST_NETWORK_ROWS)
-        calendar = len(lesson.purpose.calendar)
+    def _fit_network(self, runs: list[tuple[np.ndarray, np.ndarray]], count: int, given: TrainingSet) -> None:
+        m, stride = self.weights_.shape[1], math.ceil(count / _MOST_NETWORK_ROWS)
+        calendar = len(given.purpose.calendar)
         # A nonlinear effect may last longer than the linear one shows.
         reach = min(max(self.edges_[-1], 8), max(len(run) for run, _ in runs) // 10)
         self.network_edges_ = self._edges(reach, min(_MOST_NETWORK_FEATURES - calendar, count // 30))
@@ -144,11 +162,13 @@ class Response(Part):
         targets = np.concatenate([run[rows, :m] for run, rows in chosen])
         spread = np.where(np.ptp(features, axis=0) > 0, features.std(0), np.inf)
         self.network_scales_, self.target_scales_ = np.stack([features.mean(0), spread]), targets.std(0)
-        pair = (features - features.mean(0)) / spread, (targets - targets.mean(0)) / (targets.std(0) + 1e-300)
+        scaled_features = torch.from_numpy((features - features.mean(0)) / spread)
+        scaled_targets = torch.from_numpy((targets - targets.mean(0)) / (targets.std(0) + 1e-300))
         # Blocks rather than single rows stop the training, as neighbours are too alike.
         is_held = (np.linspace(0, 12, len(targets)) + float(torch.rand(()))) % 1 < 0.15
-        train, validation = (tuple(torch.from_numpy(a[rows]) for a in pair) for rows in (~is_held, is_held))
-        self.network_ = MLP(10 if len(targets) > 1000 else 4).fit(train, validation, lesson.training)
+        train = (scaled_features[~is_held], scaled_targets[~is_held])
+        validation = (scaled_features[is_held], scaled_targets[is_held])
+        self.network_ = MLP(10 if len(targets) > 1000 else 4).fit(train, validation, given.training)
 
 
 def _thinned(rows: np.ndarray, stride: int) -> np.ndarray:
@@ -162,29 +182,3 @@ def _thinned(rows: np.ndarray, stride: int) -> np.ndarray:
 def _departures(table: np.ndarray, span: float) -> np.ndarray:
     """Each row less an exponential mean of about `span` rows before it."""
     return lfilter([1, -1], [1, 1 / span - 1], table - table[0], axis=0)
-
-
-def _ridge(features: np.ndarray, targets: np.ndarray, sizes: list[int], price: float) -> np.ndarray:
-    """Ridge weights on the first so many features, averaged over the sizes that cross-validate best."""
-    blocks = list(zip(*(np.array_split(a, _INNER_FOLDS) for a in (features, targets)), strict=True))
-    grams, products = np.stack([x.T @ x for x, _ in blocks]), np.stack([x.T @ y for x, y in blocks])
-    ridges = _RIDGES * (np.trace(grams.sum(0)) / features.shape[1] + 1e-300)
-    total, fits = np.square(targets).sum(0) + 1e-300, []
-    best: list[float] = []
-
-    def solutions(gram: np.ndarray, product: np.ndarray, size: int, penalties: np.ndarray) -> np.ndarray:
-        values, vectors = np.linalg.eigh(gram[:size, :size])
-        return vectors @ (vectors.T @ product[:size] / (values.clip(min=0) + penalties[:, None])[..., None])
-
-    for size in sizes:
-        errors = np.tile(total, (len(ridges), 1))
-        for gram, product in zip(grams, products, strict=True):
-            weights = solutions(grams.sum(0) - gram, products.sum(0) - product, size, ridges)
-            errors += (weights * (gram[:size, :size] @ weights - 2 * product[:size])).sum(1)
-        scores = (errors / total).mean(1).clip(min=1e-14)
-        best.append(scores.min() * price ** len(best))
-        fits.append(solutions(grams.sum(0), products.sum(0), size, ridges[[scores.argmin()]])[0])
-    shares = (min(best) / np.array(best)) ** _SHARPNESS
-    kept = np.flatnonzero(shares >= _LEAST_SHARE)
-    padded = [np.pad(fits[k], ((0, sizes[kept[-1]] - sizes[k]), (0, 0))) for k in kept]
-    return np.average(padded, 0, shares[kept])

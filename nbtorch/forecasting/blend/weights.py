@@ -24,7 +24,8 @@ STRETCHES = 16
 _RESAMPLINGS = 24
 _GREATEST_UNCERTAINTY = 0.25  # Beyond it, a free run would owe little to the evidence.
 # These three did best on the design series of the benchmark, and the optimum is flat.
-_HANDICAP, _PLAIN_SHARE = 1.3, 1.5  # Each times the uncertainty.
+_HANDICAP = 1.3  # Times the uncertainty.
+_PLAIN_SHARE = 1.5  # Times the uncertainty.
 _PLAIN_POWER = 8  # An RMSE 4 % above the best halves a candidate's part in the plain average.
 _RIDGE = 0.02  # Of each candidate's own squared error; it stops two from cancelling each other by chance.
 _NEIGHBOURS = 0.5  # The say of the adjoining bands, which keeps a forecast from jumping between candidates.
@@ -88,7 +89,7 @@ class Weights(Part):
                 continue
             uncertainty = min(np.sqrt(2.0**band / len(readings)), _GREATEST_UNCERTAINTY)
             wandering = _wandering(readings[:, j], 2**band) if band < count - 1 else 0
-            handicap = 1 + _HANDICAP * uncertainty * wandering * ~follows_level[allowed]
+            handicap = np.where(follows_level[allowed], 1, 1 + _HANDICAP * uncertainty * wandering)
             evidence = pooled[j, band] * np.outer(handicap, handicap)
             stacked = np.mean([_stacked(sample) for sample in np.tensordot(shares, evidence, 1)], 0)
             errors = np.einsum("skk->k", evidence) + 1e-12

@@ -1,1 +1,1 @@
-"""The default model. `fitting` chooses its regressions, `scoring` runs them, and `model` joins the two."""
+"""The two views. `fitting` chooses their regressions, `scoring` runs them, and `model` joins both."""

@@ -4,15 +4,18 @@ Networks are slow to train, so a quadratic regression first looks for the sensor
 The five folds of the record have fixed roles: three to fit, one to stop by, and the last to judge.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from nbtorch.models.approximators.mlp import MLP
+from nbtorch.models.two_views.equations import Regressions
 from nbtorch.models.two_views.folds import FoldedRuns
-from nbtorch.models.two_views.scoring import Regressions, Views
+from nbtorch.models.two_views.scoring import Views
 from nbtorch.parts import Module
 from nbtorch.training.training import Training
 
@@ -47,24 +50,33 @@ class Correction(Module):
         return self(features, error) * (1.0 if fold in (_STOPPING_FOLD, _JUDGING_FOLD) else self.optimism_)
 
 
+class _Sample(NamedTuple):
+    """Some rows of the record.
+
+    Attributes:
+        features: [N, D]
+        errors: [N, m] their out-of-fold errors in the cross view; zero for a sensor to leave alone.
+        fold: [N] their folds.
+    """
+
+    features: Tensor
+    errors: Tensor
+    fold: Tensor
+
+    @property
+    def is_for_fitting(self) -> Tensor:
+        """[N] the rows that neither stop a network nor judge it."""
+        return (self.fold != _STOPPING_FOLD) & (self.fold != _JUDGING_FOLD)
+
+
 def fit_corrections(record: FoldedRuns, by_fold: list[Regressions], training: Training) -> list[Correction]:
     """The networks that earn their place, from a sample of the record and its held-out errors."""
-    r, sensors = by_fold[-1], len(by_fold[-1].aside_level)
-    width, stride = len(r.offset), -(-int(record.usable.sum()) // _SAMPLED_ROWS)
-    chosen = record.usable & (record.usable.cumsum(0) % stride == 0)
-    pieces = [
-        (v.features[chosen[rows]], v.errors[chosen[rows]]) for rows, _, v in record.score(by_fold, True)
-    ]
-    features, errors = map(torch.cat, zip(*pieces, strict=True))
-    errors = (errors / r.deviation)[:, :sensors].nan_to_num()
-    leaning = errors.new_zeros(sensors, width).scatter_add(
-        1, r.picks[:sensors] % width, r.weights[:sensors].abs()
-    )
-    is_exact = errors.square().mean(0) < _EXACT
-    smoothed = features.shape[1] - 2 * width  # The middle one of the three smoothed pasts.
-    return _corrections(
-        features, errors * ~is_exact, record.fold[chosen], leaning.T.fill_diagonal_(-1), smoothed, training
-    )
+    sample = _sample(record, by_fold)
+    if len(sample.features) < _FEWEST_ROWS:
+        return []
+    candidates = _candidates(sample, by_fold[-1])[:_MOST_NETWORKS]
+    tried = (_correction(sample, sensor, features, training) for sensor, features in candidates)
+    return [correction for correction in tried if correction is not None]
 
 
 def apply_corrections(
@@ -88,54 +100,66 @@ def apply_corrections(
     return residual, expected
 
 
-def _corrections(
-    features: Tensor, errors: Tensor, fold: Tensor, leaning: Tensor, smoothed: int, training: Training
-) -> list[Correction]:
-    """Try a network for each likely sensor.
+def _sample(record: FoldedRuns, by_fold: list[Regressions]) -> _Sample:
+    sensors = len(by_fold[-1].aside_level)
+    stride = math.ceil(int(record.usable.sum()) / _SAMPLED_ROWS)
+    chosen = record.usable & (record.usable.cumsum(0) % stride == 0)
+    all_features, all_errors = [], []
+    for rows, _, views in record.score(by_fold, details=True):
+        all_features.append(views.features[chosen[rows]])
+        all_errors.append(views.errors[chosen[rows]])
+    errors = (torch.cat(all_errors) / by_fold[-1].deviation)[:, :sensors].nan_to_num()
+    is_exact = errors.square().mean(0) < _EXACT
+    return _Sample(torch.cat(all_features), errors.masked_fill(is_exact, 0.0), record.fold[chosen])
 
-    Args:
-        features: [N, D] a sample of the rows of the record.
-        errors: [N, m] their out-of-fold errors in the cross view; zero for a sensor to leave alone.
-        fold: [N] their folds.
-        leaning: [n, m] how much each sensor's prediction leans on each column; negative if it must not.
-        smoothed: Where the block of smoothed pasts that the networks see begins.
-        training: How to optimise them.
-    """
-    if len(features) < _FEWEST_ROWS:
-        return []
-    stopping, judging = fold == _STOPPING_FOLD, fold == _JUDGING_FOLD
-    fitting = ~(stopping | judging)
-    present = (features[:, : len(leaning)] / 3).tanh()
-    candidates = []
-    for sensor, columns in enumerate(_likely_columns(present, errors, leaning)):
-        left = _quadratic_share(present[:, columns], errors[:, sensor], fitting) if len(columns) else 1.0
+
+def _candidates(sample: _Sample, fitted: Regressions) -> list[tuple[int, Tensor]]:
+    """The sensors whose errors a quadratic regression reduces enough, the best first, with their features."""
+    sensors, width = len(fitted.aside_level), len(fitted.offset)
+    # [n, m] how much each sensor's prediction leans on each column; negative if it must not.
+    leaning = sample.errors.new_zeros(sensors, width)
+    leaning = leaning.scatter_add(1, fitted.picks[:sensors] % width, fitted.weights[:sensors].abs())
+    leaning = leaning.T.fill_diagonal_(-1)
+    present = (sample.features[:, :width] / 3).tanh()  # So that a few far rows do not decide the fit.
+    smoothed = sample.features.shape[1] - 2 * width  # Where the middle one of the smoothed pasts begins.
+
+    found = []
+    for sensor, columns in enumerate(_likely_columns(present, sample.errors, leaning)):
+        if not len(columns):
+            continue
+        left = _quadratic_share(present[:, columns], sample.errors[:, sensor], sample.is_for_fitting)
         if left < _WORTH_TRYING:
-            candidates.append((left, sensor, torch.cat([columns, columns + smoothed])))
+            found.append((left, sensor, torch.cat([columns, columns + smoothed])))
+    found.sort(key=lambda candidate: candidate[0])
+    return [(sensor, features) for _, sensor, features in found]
 
-    kept = []
-    for _, sensor, used in sorted(candidates, key=lambda candidate: candidate[0])[:_MOST_NETWORKS]:
-        inputs, target = features[:, used], errors[:, sensor, None]
-        network = MLP(_UNITS)
-        network.recipe = replace(network.recipe, optimizer="lm", batch_size=None, max_epochs=20, patience=4)
-        network.fit(
-            (inputs[fitting], target[fitting]),
-            (inputs[stopping], target[stopping]),
-            training.named(f"correction-of-sensor-{sensor}"),
-        )
-        with torch.no_grad():
-            remaining = target - network(inputs)
-        seen, unseen, judged = (
-            float(remaining[rows].norm() / target[rows].norm()) for rows in (fitting, ~fitting, judging)
-        )
-        if judged**2 < _WORTH_KEEPING:
-            correction = Correction()
-            correction.sensor_, correction.features_, correction.network_ = sensor, used, network
-            correction.deviation_, correction.optimism_ = (
-                max(unseen, 1e-3),
-                max(unseen / max(seen, 1e-9), 1.0),
-            )
-            kept.append(correction)
-    return kept
+
+def _correction(sample: _Sample, sensor: int, features: Tensor, training: Training) -> Correction | None:
+    """Train a network for one sensor. None if it does not win on the last fold."""
+    inputs, target = sample.features[:, features], sample.errors[:, sensor, None]
+    fitting, stopping = sample.is_for_fitting, sample.fold == _STOPPING_FOLD
+    network = MLP(_UNITS)
+    network.recipe = replace(network.recipe, optimizer="lm", batch_size=None, max_epochs=20, patience=4)
+    network.fit(
+        (inputs[fitting], target[fitting]),
+        (inputs[stopping], target[stopping]),
+        training.named(f"correction-of-sensor-{sensor}"),
+    )
+    with torch.no_grad():
+        remaining = target - network(inputs)
+
+    def share_left(rows: Tensor) -> float:
+        return float(remaining[rows].norm() / target[rows].norm())
+
+    if not share_left(sample.fold == _JUDGING_FOLD) ** 2 < _WORTH_KEEPING:
+        return None
+    correction = Correction()
+    correction.sensor_ = sensor
+    correction.features_ = features
+    correction.network_ = network
+    correction.deviation_ = max(share_left(~fitting), 1e-3)
+    correction.optimism_ = max(share_left(~fitting) / max(share_left(fitting), 1e-9), 1.0)
+    return correction
 
 
 def _likely_columns(present: Tensor, errors: Tensor, leaning: Tensor) -> list[Tensor]:

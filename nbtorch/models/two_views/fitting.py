@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from nbtorch.data.scaling import Scaler
+from nbtorch.models.two_views.equations import RATES, Regressions
 from nbtorch.models.two_views.folds import FOLDS, FoldedRuns
-from nbtorch.models.two_views.scoring import RATES, Regressions
 from nbtorch.models.two_views.selection import Group, Selected, groups_of, most_features, select
 from nbtorch.numerics.quantiles import column_quantiles
 

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from nbtorch.data.healthy import Healthy
 from nbtorch.errors import DataError
-from nbtorch.models.two_views.scoring import Regressions, Views, advance, as_arrays, initial_memory
+from nbtorch.models.two_views.equations import Regressions
+from nbtorch.models.two_views.scoring import Views, advance, initial_memory
+from nbtorch.numerics.kernels import as_arrays
 
 FOLDS = 5
 

@@ -20,13 +20,13 @@ from nbtorch.data.healthy import Healthy
 from nbtorch.errors import ConfigError, check_choice, check_count, check_flag
 from nbtorch.models.base import Explanation, NormalModel
 from nbtorch.models.two_views.correction import apply_corrections, fit_corrections
+from nbtorch.models.two_views.equations import Regressions
 from nbtorch.models.two_views.fitting import fit_regressions
 from nbtorch.models.two_views.folds import FoldedRuns, stretches
-from nbtorch.models.two_views.scoring import Regressions, Views, advance, as_arrays, initial_memory
+from nbtorch.models.two_views.scoring import Views, advance, initial_memory
 from nbtorch.models.two_views.selection import RIDGE
-from nbtorch.models.two_views.version_1 import explain as version_1
 from nbtorch.models.two_views.wander import wandering_sensors
-from nbtorch.numerics.kernels import runs_compiled
+from nbtorch.numerics.kernels import as_arrays, runs_compiled
 from nbtorch.parts import State
 from nbtorch.training.training import Training
 
@@ -82,8 +82,11 @@ class TwoViews(NormalModel):
 
     @property
     def extrapolates(self) -> bool:
-        """Whether the residuals allow for new conditions, so that a fault can be told there too."""
-        return self.extrapolation and not self._is_version_1
+        return self.extrapolation
+
+    @property
+    def fits_robustly(self) -> bool:
+        return self.robust
 
     def learn(self, healthy: Healthy, training: Training) -> list[Explanation]:
         for name in self.learned():
@@ -96,7 +99,8 @@ class TwoViews(NormalModel):
             setattr(self, f"{name}_", tensor.clone())
         self.corrections_ = nn.ModuleList(fit_corrections(record, by_fold, training) if self.neural else [])
 
-        residual, expected = (record.rows.new_empty(len(record.rows), *s) for s in ([2, sensors], [sensors]))
+        residual = record.rows.new_empty(len(record.rows), len(VIEWS), sensors)
+        expected = record.rows.new_empty(len(record.rows), sensors)
         for rows, fold, views in record.score(by_fold, details=bool(self.corrections_)):
             residual[rows], expected[rows] = self._corrected(views, fold)
         self.choices_ = self._choices(healthy, record, expected)
@@ -107,48 +111,32 @@ class TwoViews(NormalModel):
         ]
 
     def initial_state(self) -> State:
-        if self._is_version_1:
-            return version_1.initial_state(self)
         return {"features": initial_memory(self._regressions)}
 
     def explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
-        if self._is_version_1:
-            return version_1.explain(self, rows, state)
         regressions = self._arrays if runs_compiled(rows) else self._regressions
         is_corrected = len(self.corrections_) > 0
         views, memory = advance(regressions, rows, state["features"], details=is_corrected)
-        residual, expected = self._corrected(views) if is_corrected else views[:2]
+        residual, expected = self._corrected(views) if is_corrected else (views.residual, views.expected)
         return self._explanation(rows, residual, expected), {"features": memory}
 
-    def drag(self, shifts: Tensor) -> Tensor:
-        """[m] the most that another sensor's lasting shift, of `shifts` [m], moves each expected value."""
-        r, sensors = self._regressions, len(shifts)
-        width = len(r.offset)
-        gains = r.weights.new_zeros(sensors, width).scatter_add(
-            1, r.picks[:sensors] % width, r.weights[:sensors]
-        )
-        return (gains[:, :sensors] * shifts / r.unit[:sensors]).abs().amax(1) * r.unit[:sensors]
+    def effect_on_expected(self, shifts: Tensor) -> Tensor:
+        fitted = self._regressions
+        sensors, width = len(shifts), len(fitted.offset)
+        gains = fitted.weights.new_zeros(sensors, width)
+        gains = gains.scatter_add(1, fitted.picks[:sensors] % width, fitted.weights[:sensors])
+        units = fitted.unit[:sensors]
+        return (gains[:, :sensors] * shifts / units).abs().amax(1) * units
 
     def summary(self) -> dict[str, Any]:
         return dict(self.choices_)
-
-    def for_refit(self) -> NormalModel:
-        # Version 1.0 learned from every row that it was given.
-        return self.clone(robust=False) if self._is_version_1 else self.clone()
-
-    def refit_changes(self) -> list[str]:
-        return [version_1.REFIT_CHANGE] if self._is_version_1 else []
-
-    @property
-    def _is_version_1(self) -> bool:
-        return "history_" in self._modules
 
     @property
     def _regressions(self) -> Regressions:
         return Regressions(*(getattr(self, f"{name}_") for name in Regressions._fields))
 
     @cached_property
-    def _arrays(self) -> tuple[Any, ...]:
+    def _arrays(self) -> Regressions:
         return as_arrays(self._regressions)
 
     @torch.no_grad()

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from nbtorch.checkpoint import Stored
-from nbtorch.data.modes import with_codes
 from nbtorch.data.runs import Tables, as_frame, time_index
-from nbtorch.detection.limits.screening import LEAST_SHARE_OF_A_RATE, Screening
+from nbtorch.detection.limits.censoring import LEAST_SHARE_OF_A_RATE, Screening
 from nbtorch.errors import (
     CheckpointError,
     ConfigError,
@@ -29,6 +28,7 @@ from nbtorch.monitoring.stream import StreamState
 from nbtorch.operations.adaptation.change import Change, describe_change
 from nbtorch.operations.adaptation.rows import ORDINARY, ORIGINAL, Rows
 from nbtorch.operations.adaptation.triage import triage
+from nbtorch.signals.modes import with_codes
 from nbtorch.training.training import Training
 
 Periods = int | str | Iterable[int]
@@ -221,7 +221,7 @@ class Adaptation(Stored):
         if (self.kept_.groups_ == ORIGINAL).all():
             raise DataError("There is nothing new to learn. Log healthy data, or approve a pending period.")
         # Baselines learn their wander from the order of time. An approved period would pass for wander there.
-        is_in_order = previous.observer_.tracking is not None and self.kept_.groups_.max() <= ORDINARY
+        is_in_order = previous.observer_.follows_baselines and self.kept_.groups_.max() <= ORDINARY
         rows = self.kept_ if is_in_order else self.kept_.interleaved()
         table = rows.table(previous.columns_, previous.clock.period, self.zone_)
         screened = float(np.mean(self.kept_.groups_ == ORDINARY))

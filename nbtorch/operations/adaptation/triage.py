@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nbtorch.data.scored import ScoredRows
-from nbtorch.detection.events import EVENT_GAP, EventTracker
+from nbtorch.diagnosis.events import EventTracker
+from nbtorch.results.events import EVENT_GAP
+from nbtorch.results.scored import ScoredRows
 
 _WIDEST_MARGIN = 500
 
@@ -40,7 +41,7 @@ def _around_events(rows: ScoredRows) -> np.ndarray:
     tracker.feed(rows)
     labels = rows.scores.index.get_level_values(-1)
     suspect = np.zeros(len(labels), dtype=bool)
-    for event in tracker.table().itertuples():
+    for event in tracker.so_far():
         margin = min(max(event.rows, EVENT_GAP), _WIDEST_MARGIN)
         lead_up = labels[max(event.first_row - _WIDEST_MARGIN, 0) : event.first_row + 1]
         before = max(margin, int(np.argmax(lead_up[::-1] == event.since)))

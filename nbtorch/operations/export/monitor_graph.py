@@ -18,12 +18,12 @@ from torch import Tensor, nn
 
 from nbtorch import __version__
 from nbtorch.data.columns import numeric_values
-from nbtorch.data.modes import with_codes
 from nbtorch.data.runs import Tables, as_frame
 from nbtorch.detection.scorer import LABELS, Scorer
 from nbtorch.errors import ConfigError, DataError, listed
 from nbtorch.files import atomic_write, jsonable
 from nbtorch.monitoring.monitor import Monitor
+from nbtorch.signals.modes import with_codes
 
 FORMAT_VERSION = 1
 EXPORTABLE = ("default", "pca", "autoencoder", "vae", "distributed_vae", "normal_behaviour", "sequence")

@@ -14,7 +14,7 @@ import pandas as pd
 from nbtorch.data.runs import Tables, arrow_table, as_frame
 from nbtorch.errors import ConfigError, DataError
 from nbtorch.reading.options import Options
-from nbtorch.reading.sources import find_files
+from nbtorch.reading.sources.files import find_files
 from nbtorch.reading.table import read_table
 
 Assets: TypeAlias = Mapping[Any, Tables] | pd.DataFrame | str | os.PathLike[str] | Sequence[str] | None

@@ -16,14 +16,13 @@ import torch
 from nbtorch import checkpoint
 from nbtorch.data.provenance import Provenance
 from nbtorch.data.runs import time_index
-from nbtorch.detection.events import POSITIONS
-from nbtorch.detection.ranking import PLACES
 from nbtorch.errors import ConfigError, DataError, NbtorchError, NbtorchWarning
 from nbtorch.files import jsonable, write_csv
 from nbtorch.monitoring.monitor import Monitor
 from nbtorch.monitoring.result import Detection
 from nbtorch.operations.fleet.assets import Files, Source, digest_of, table_of
 from nbtorch.operations.fleet.sisters import profile
+from nbtorch.wording.tables import PLACES, POSITIONS
 
 FILES = ["model.ckpt", "scores.csv", "events.csv", "findings.csv", "advisories.csv", "report.html"]
 

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from nbtorch.data.runs import time_index
-from nbtorch.data.sensor_facts import SensorFacts
-from nbtorch.data.wording import duration, number
 from nbtorch.monitoring.result import Detection
+from nbtorch.results.sensor_facts import SensorFacts
+from nbtorch.wording.numbers import amount, duration, number
 
 COLUMNS = ["measure", "period", "offset", "spread", "score", "stands_out", "description"]
 
@@ -155,11 +155,11 @@ def _weight(record: Mapping[str, Any]) -> float:
 
 def _record(sensor: SensorFacts, measure: str, period: str, offset: float, spread: float) -> dict[str, Any]:
     size, when = (
-        sensor.amount(abs(offset)),
+        amount(sensor, abs(offset)),
         "in the last quarter of the period" if period == "recent" else "on average",
     )
     what = f"reads {size} {'higher' if offset > 0 else 'lower'} than"
-    usual = f"most agree to within {sensor.amount(2 * spread)}"
+    usual = f"most agree to within {amount(sensor, 2 * spread)}"
     if measure == "change":
         what = f"lies {size} further {'above' if offset > 0 else 'below'} its expected value than"
     return {

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nbtorch.data.angles import mean_angle
 from nbtorch.data.columns import folded
 from nbtorch.errors import DataError
-from nbtorch.reading.arrangement import start_of_period
+from nbtorch.reading.assembly.arrangement import start_of_period
 from nbtorch.reading.options import Options
+from nbtorch.signals.angles import mean_angle
 
 Row = tuple[pd.Timestamp, dict[str, float]]
 

@@ -14,15 +14,18 @@ import numpy as np
 import pandas as pd
 
 from nbtorch.data.columns import folded
-from nbtorch.data.scored import ScoredRows
-from nbtorch.data.sensor_facts import SensorFacts
-from nbtorch.data.wording import duration, seconds_spanned
-from nbtorch.detection.advisories import ADVISORY_GAP, AdvisoryTracker
-from nbtorch.detection.events import EVENT_GAP, EventTracker, without_heading
-from nbtorch.detection.instruments import InstrumentFault
+from nbtorch.diagnosis.advisories import AdvisoryTracker
+from nbtorch.diagnosis.events import EventTracker
 from nbtorch.files import jsonable, output_error
-from nbtorch.monitoring.about import about_detector
 from nbtorch.operations.live.journal import json_line
+from nbtorch.results.advisories import ADVISORY_GAP, Advisory
+from nbtorch.results.events import EVENT_GAP, Event
+from nbtorch.results.findings import InstrumentFault
+from nbtorch.results.scored import ScoredRows
+from nbtorch.results.sensor_facts import SensorFacts
+from nbtorch.results.symptoms import Shift
+from nbtorch.wording.numbers import rounded
+from nbtorch.wording.sentences import describe, describe_since
 
 EVENT_LOG = "events.jsonl"
 
@@ -43,7 +46,7 @@ class EventLines:
     """
 
     def __init__(self, detector: Any, muted: list[str], folder: Path | None) -> None:
-        self._about, self._clock = about_detector(detector, muted), detector.clock
+        self._about, self._clock = detector.about(muted), detector.clock
         # A live line holds a counter's total or a mode's code, which the healthy covariance does not know.
         if any(
             self._about.get("sheet", {}).get(name, {}).get("kind") in ("counter", "mode")
@@ -84,7 +87,8 @@ class EventLines:
         table = explained.reindex(self._about["sensors"])[["contribution", "observed", "expected"]].to_numpy()
         shifts = np.where(np.isin(self._about["sensors"], standing), table[:, 1] - table[:, 2], np.nan)
         table = np.column_stack([table, shifts])
-        self._scored += not math.isnan(sample["score"])
+        if not math.isnan(sample["score"]):
+            self._scored += 1
         self._stood_at |= dict.fromkeys(standing, self._scored)
         self._waiting.append((sample, table, np.array(inputs, dtype=float), starts))
         self._sample, self._quiet = sample, 0 if sample["alarm"] else self._quiet + 1
@@ -139,8 +143,14 @@ class EventLines:
     def _look(self) -> None:
         if not self._waiting:
             return
-        rows, tracker = self._rows(), self._tracker
-        tracker.feed(rows)
+        rows = self._rows()
+        self._tracker.feed(rows)
+        self._look_at_events()
+        self._look_at_instruments(rows)
+        self._look_at_advisories(rows)
+
+    def _look_at_events(self) -> None:
+        tracker = self._tracker
         for over in tracker.events[self._closed :]:
             self._tell_event(over, is_over=True)
         del tracker.events[:-1]
@@ -150,18 +160,22 @@ class EventLines:
         elif _ALARM in self._open and self._quiet > EVENT_GAP:
             self._close(_ALARM)
 
-        ended, tracker.instruments.closed = tracker.instruments.closed, []
-        for fault in ended:
+    def _look_at_instruments(self, rows: ScoredRows) -> None:
+        instruments = self._tracker.instruments
+        for fault in instruments.closed:
             self._tell_fault(fault, is_over=True)
-        for fault in tracker.instruments.ongoing():
+        instruments.closed.clear()
+        for fault in instruments.ongoing():
             self._tell_fault(fault, is_over=False)
         latest = pd.concat([rows.observed, rows.inputs], axis=1).iloc[-1]
         for kind, name in sorted(self._inherited - {_ALARM}):
             if kind != _ADVISORY and not (name in latest and self._still_holds(kind, name, latest[name])):
                 self._close((kind, name))
 
+    def _look_at_advisories(self, rows: ScoredRows) -> None:
         self._advisories.feed(rows)
-        for advisory in (advisories := self._advisories.take()):
+        advisories = self._advisories.take()
+        for advisory in advisories:
             self._tell_advisory(advisory)
         if not self._open and not advisories:
             self._told_sensors.clear()
@@ -183,13 +197,22 @@ class EventLines:
             scores, shares, observed, expected, np.array(starts), standing=standing, inputs=conditions
         )
 
-    def _tell_event(self, event: dict[str, Any], is_over: bool) -> None:
-        told, size = self._open.get(_ALARM), event["sizes"][0]
-        facts = {"alarm": True, "advisory": False, "kind": event["kinds"][0], "size": size}
-        facts |= {name: event[name] for name in ("sensors", "since", "end", "description")}
+    def _tell_event(self, event: Event, is_over: bool) -> None:
+        told = self._open.get(_ALARM)
+        size = rounded(event.leader.size)
+        facts = {
+            "alarm": True,
+            "advisory": False,
+            "kind": event.leader.kind,
+            "size": size,
+            "sensors": event.sensors,
+            "since": event.since,
+            "end": event.end,
+            "description": describe(event),
+        }
         if told is not None and _ALARM in self._inherited:  # Its earlier rows went with the last process.
-            facts |= _going_on(told, without_heading(event["description"]))
-        named = {(name, "") for name in event["sensors"]} | {(event["sensors"][0], event["kinds"][0])}
+            facts |= _going_on(told, event)
+        named = {(name, "") for name in event.sensors} | {(event.sensors[0], event.leader.kind)}
         if told is None:
             self._named = named
             self._tell(_ALARM, "opened", facts)
@@ -204,41 +227,46 @@ class EventLines:
         is_in_event = _ALARM in self._open and (fault.sensor.name, fault.kind) in self._named
         if key in self._inherited or (key not in self._open and is_in_event):
             return
-        lasted = duration(
-            fault.rows, seconds_spanned(fault.start, fault.end, self._about.get("period_seconds"))
-        )
         facts = {
             "alarm": False,
             "advisory": False,
             "kind": fault.kind,
             "size": None,
             "sensors": [fault.sensor.name],
+            "since": fault.start,
+            "end": fault.end,
+            "description": describe(fault),
+            "reading": fault.value,
         }
-        facts |= {"since": fault.start, "end": fault.end, "description": f"{fault.phrase()}, for {lasted}."}
-        facts["reading"] = fault.value
         if key not in self._open:
             self._tell(key, "opened", facts)
         if is_over:
             self._tell(key, "closed", facts)
 
-    def _tell_advisory(self, advisory: dict[str, Any]) -> None:
-        told = self._open.get(key := (_ADVISORY, advisory["sensor"]))
-        facts = {"alarm": False, "advisory": True, "kind": advisory["kind"], "size": advisory["shift"]}
-        facts |= {"sensors": [advisory["sensor"]], "since": advisory["since"], "end": advisory["until"]}
-        facts |= {"description": advisory["description"], "trend": advisory["trend"]}
+    def _tell_advisory(self, advisory: Advisory) -> None:
+        key = _ADVISORY, advisory.sensor
+        told = self._open.get(key)
+        facts = {
+            "alarm": False,
+            "advisory": True,
+            "kind": advisory.symptom.kind,
+            "size": rounded(advisory.shift),
+            "sensors": [advisory.sensor],
+            "since": advisory.since,
+            "end": advisory.until,
+            "description": describe(advisory),
+            "trend": rounded(advisory.trend),
+        }
         if told is None:
-            if advisory["leans_on"] in self._told_sensors:  # Its cause has had its own lines.
+            if advisory.leans_on in self._told_sensors:  # Its cause has had its own lines.
                 return
             self._tell(key, "opened", facts)
         elif key in self._inherited:
-            facts |= _going_on(told, advisory["description"].partition(": ")[2])
-        if not advisory["ongoing"]:
+            facts |= _going_on(told, advisory)
+        has_grown = told is not None and abs(advisory.shift) > _GROWTH * abs(told["size"])
+        if not advisory.ongoing:
             self._tell(key, "closed", facts)
-        elif (
-            told is not None
-            and advisory["kind"] == "shift"
-            and abs(facts["size"]) > _GROWTH * abs(told["size"])
-        ):
+        elif has_grown and isinstance(advisory.symptom, Shift):
             self._tell(key, "changed", facts)
 
     def _close_advisories(self, is_over: Callable[[str], bool]) -> None:
@@ -269,8 +297,6 @@ class EventLines:
             self._inherited.discard(key)
 
 
-def _going_on(told: Line, what: str) -> Line:
+def _going_on(told: Line, record: Event | Advisory) -> Line:
     """The start and the sentence of something that an earlier process opened."""
-    since = told["since"]
-    began = f"row {since}" if isinstance(since, int) else str(since).replace("T", " ")
-    return {"since": since, "description": f"Since {began}: {what}"}
+    return {"since": told["since"], "description": describe_since(record, told["since"])}

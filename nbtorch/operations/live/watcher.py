@@ -15,15 +15,15 @@ import pandas as pd
 from nbtorch.data.columns import folded
 from nbtorch.errors import CheckpointError, ConfigError, DataError, check_flag, check_positive, listed, warn
 from nbtorch.files import locked, output_error
-from nbtorch.monitoring.mute import judged_sensors, muted_sensors
+from nbtorch.monitoring.mute import muted_sensors
 from nbtorch.monitoring.stream import Sample
 from nbtorch.operations.live.clock import LiveClock
 from nbtorch.operations.live.event_lines import EventLines
 from nbtorch.operations.live.following import Follower, GrowingFile, Unfinished
 from nbtorch.operations.live.journal import Bookmark, Journal
 from nbtorch.reading.lines import LineReader, ParsedLine, decode_lines
-from nbtorch.reading.meaning.periods import kept_rows
-from nbtorch.reading.sources import find_files, kind_of
+from nbtorch.reading.sources.files import find_files, kind_of
+from nbtorch.reading.times.periods import kept_rows
 
 if TYPE_CHECKING:
     from nbtorch.monitoring.monitor import Monitor
@@ -79,7 +79,7 @@ class Watcher:
         if options.get("run") is not None:
             raise ConfigError("A watcher follows one run. Leave out data.run, and start one for each asset.")
         self._stream = monitor.stream()
-        self._muted = muted_sensors(mute, judged_sensors(monitor))
+        self._muted = muted_sensors(mute, monitor.sensors_)
         self._events: EventLines | None = None
         self._monitor, self._follow, self._backlog = monitor, follow, backlog
         self._source = _text_file(source) if isinstance(source, str | os.PathLike) else source

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from nbtorch.data.columns import as_names
-from nbtorch.data.findings import (
+from nbtorch.errors import ConfigError, nearest
+from nbtorch.monitoring.false_alarms import FALSE_ALARM_TARGETS
+from nbtorch.results.component_states import (
     DISTURBED,
     EXTERNAL,
     FED_BACK,
@@ -23,8 +25,6 @@ from nbtorch.data.findings import (
     UNSCORED,
     contains,
 )
-from nbtorch.errors import ConfigError, nearest
-from nbtorch.monitoring.false_alarms import FALSE_ALARM_TARGETS
 
 _STATES, _ORIGINS = np.array(FINDINGS, dtype=object).T
 _BY_STATE = {"unscored": UNSCORED, "normal": NORMAL, "unknown": EXTERNAL, "fault": INTERNAL}

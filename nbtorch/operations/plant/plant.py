@@ -4,7 +4,7 @@ import copy
 import hashlib
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +21,7 @@ from nbtorch.detection.rules import Persistence
 from nbtorch.errors import ConfigError, NbtorchError, NbtorchWarning, check_share, warn
 from nbtorch.files import safe_name
 from nbtorch.models.base import NormalModel
-from nbtorch.monitoring.about import about_detector
+from nbtorch.monitoring.about import as_one
 from nbtorch.monitoring.false_alarms import FALSE_ALARM_TARGETS, check_new_target
 from nbtorch.monitoring.monitor import Monitor
 from nbtorch.monitoring.result import Detection
@@ -32,6 +32,7 @@ from nbtorch.operations.plant.stream import PlantRows, PlantStream
 from nbtorch.parts import build, resolve
 from nbtorch.reading.options import reading_of_all
 from nbtorch.training.training import Training
+from nbtorch.wording.tables import advisories_table, events_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,6 +172,22 @@ class Plant(Stored):
         self._summarise()
         return self
 
+    @property
+    def sensors_(self) -> list[str]:
+        """The columns that some relation judges."""
+        return list(
+            dict.fromkeys(name for monitor in self.named_monitors().values() for name in monitor.sensors_)
+        )
+
+    def about(self, muted: Sequence[str] = ()) -> dict[str, Any]:
+        """What is known of each sensor when healthy, as if one monitor judged them all."""
+        return as_one([monitor.about(muted) for monitor in self.named_monitors().values()])
+
+    def named_monitors(self) -> dict[str, Monitor]:
+        """The monitor of each relation."""
+        self._check_fitted()
+        return self.monitors_
+
     def named_columns(self) -> list[str]:
         """The columns that the description names, as it spells them."""
         monitors = [self._new_monitor(relation) for relation in self._relations]
@@ -185,7 +202,7 @@ class Plant(Stored):
         warn_of_silence(stream.silent_conditions)
         warn_of_dead_sensors(rows.observed)
         relations = {
-            name: Detection(**vars(own), about=about_detector(self.monitors_[name]))
+            name: Detection(**vars(own), about=self.monitors_[name].about())
             for name, own in rows.relations.items()
         }
         return PlantDetection(**(vars(rows) | {"relations": relations}), about=self.summary_)
@@ -255,12 +272,13 @@ class PlantDetection(PlantRows):
     @property
     def events(self) -> pd.DataFrame:
         """The events of all relations in time order, each with its `component`, `origin` and `relation`."""
-        return self._review.digest().whole.events
+        whole = self._review.digest().whole
+        return events_table(whole.events, has_runs=whole.has_runs, has_places=True)
 
     @property
     def advisories(self) -> pd.DataFrame:
         """The standing shifts of all relations, each with its `component` and `relation`."""
-        return self._review.digest().whole.advisories
+        return advisories_table(self._review.digest().whole.advisories, has_places=True)
 
     @property
     def components(self) -> pd.DataFrame:

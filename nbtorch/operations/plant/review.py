@@ -2,18 +2,25 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import pandas as pd
 
-from nbtorch.data.scored import ScoredRows
-from nbtorch.detection.finding_tracker import FindingTracker
-from nbtorch.detection.ranking import gravest_first
+from nbtorch.diagnosis.finding_tracker import FindingTracker
+from nbtorch.diagnosis.ranking import gravest_first
 from nbtorch.monitoring.about import as_one
 from nbtorch.operations.plant.stream import PlantRows
 from nbtorch.report.digest import Digest
 from nbtorch.report.plant_digest import PlantDigest
 from nbtorch.report.traces import Traces
+from nbtorch.results.advisories import Advisory
+from nbtorch.results.events import Event, Place
+from nbtorch.results.findings import Finding
+from nbtorch.results.scored import ScoredRows
+from nbtorch.wording.sentences import describe
+
+Record = TypeVar("Record", Finding, Advisory)
 
 
 class PlantReview:
@@ -50,28 +57,27 @@ class PlantReview:
             rows.scores, rows.contributions, rows.observed, rows.expected, rows.starts, inputs=inputs
         )
         events = digest.events()
-        self._traces.feed(together, gravest_first(self._traces.candidates(events), whole.about))
+        self._traces.feed(together, gravest_first(self._traces.candidates(events)))
         whole.feed(together, events)
 
     def digest(self) -> PlantDigest:
         """The rows so far. Its `whole` has the findings and advisories of all relations."""
-        digest, events = self._digest, self._digest.whole.events
-        findings, advisories = [], []
+        digest = self._digest
+        findings: list[Finding] = []
+        advisories: list[Advisory] = []
         for name, tracker in self._trackers.items():
-            own = events[events["relation"] == name]
-            labels = {"component": digest.relations[name].about["component"], "relation": name}
-            ranked = tracker.findings(own)
-            is_incoming = [
-                bool(numbers)
-                and 2 * own["rows"][numbers][own["origin"] == "incoming"].sum() > own["rows"][numbers].sum()
-                for numbers in ranked["events"]
-            ]
-            origins = ["incoming" if flag else "internal" for flag in is_incoming]
-            findings.append(ranked.assign(**labels, origin=origins))
-            advisories.append(tracker.advisories().assign(**labels))
+            place = Place(digest.relations[name].about["component"], name)
+            events = [event for event in digest.whole.events if event.place and event.place.relation == name]
+            for finding in tracker.findings(events):
+                findings.append(
+                    replace(finding, place=place._replace(origin=_origin(finding, digest.whole.events)))
+                )
+            advisories += [replace(advisory, place=place) for advisory in tracker.advisories()]
         # What came in through the inputs is the effect of another finding, however large it is.
-        digest.whole.findings = _ranked(findings, {"origin": False, "severity": False})
-        digest.whole.advisories = _ranked(advisories, {"ongoing": False, "share_of_range": False})
+        findings.sort(key=lambda finding: (_is_incoming(finding), -finding.severity))
+        advisories.sort(key=lambda advisory: (not advisory.ongoing, -advisory.share_of_range))
+        digest.whole.findings = _each_once(findings)
+        digest.whole.advisories = _each_once(advisories)
         return digest
 
     def write_report(self, path: str | os.PathLike[str], asset: str | None, source: str | None) -> None:
@@ -81,9 +87,20 @@ class PlantReview:
         write_report(path, self.digest(), self._traces, asset, source)
 
 
-def _ranked(tables: list[pd.DataFrame], is_ascending: dict[str, bool]) -> pd.DataFrame:
-    """As one table, numbered from 1. A faulty instrument that several relations read is listed once."""
-    table = pd.concat([own for own in tables if len(own)] or tables[:1])
-    table = table.sort_values(list(is_ascending), ascending=list(is_ascending.values()), kind="stable")
-    table = table[~table["description"].duplicated().to_numpy()]
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name=tables[0].index.name))
+def _is_incoming(record: Event | Finding) -> bool:
+    return record.place is not None and record.place.origin == "incoming"
+
+
+def _origin(finding: Finding, events: list[Event]) -> str:
+    """The origin of most of a finding's alarmed rows."""
+    own = [events[number] for number in finding.events]
+    incoming = sum(event.rows for event in own if _is_incoming(event))
+    return "incoming" if 2 * incoming > sum(event.rows for event in own) else "internal"
+
+
+def _each_once(records: list[Record]) -> list[Record]:
+    """A faulty instrument that several relations read is listed once."""
+    by_sentence: dict[str, Record] = {}
+    for record in records:
+        by_sentence.setdefault(describe(record), record)
+    return list(by_sentence.values())

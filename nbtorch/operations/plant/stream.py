@@ -12,11 +12,11 @@ import torch
 
 from nbtorch import checkpoint
 from nbtorch.data.runs import Clock, Tables, as_frame
-from nbtorch.data.scored import ScoredRows
 from nbtorch.errors import CheckpointError
 from nbtorch.monitoring.stream import Sample, Stream, StreamState
 from nbtorch.operations.plant.components import Diagnosis
 from nbtorch.parts import nested, substate
+from nbtorch.results.scored import ScoredRows
 
 
 @dataclass(frozen=True)

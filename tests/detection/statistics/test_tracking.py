@@ -9,11 +9,11 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import nbtorch
 from nbtorch import ConfigError, DataError, Monitor
 from nbtorch.cli.main import main
-from nbtorch.data.scored import ScoredRows
-from nbtorch.detection.advisories import AdvisoryTracker
 from nbtorch.detection.statistics.tracking import recursion, signals
 from nbtorch.detection.statistics.tracking.statistic import Tracking
+from nbtorch.diagnosis.advisories import AdvisoryTracker
 from nbtorch.models.base import Explanation
+from nbtorch.results.scored import ScoredRows
 
 
 @pytest.fixture(scope="module")

@@ -1,43 +1,47 @@
-"""The default statistic: control charts against baselines that follow each sensor's healthy wander."""
+"""Control charts against baselines that follow each sensor's healthy wander."""
 
-import math
 from functools import cached_property, partial
-from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nbtorch.detection.statistics.base import Reading, Statistic
-from nbtorch.detection.statistics.tracking.recursion import (
-    BASELINE,
-    NO_LIMIT,
-    VARIANCE,
-    Charted,
-    Scales,
-    advance,
-    run_charts,
+from nbtorch.detection.statistics.base import Reading, Sensitivity
+from nbtorch.detection.statistics.highest_chart import HighestChart
+from nbtorch.detection.statistics.shares import shares_of_levels
+from nbtorch.detection.statistics.tracking.compiled import run_charts
+from nbtorch.detection.statistics.tracking.equations import BASELINE, NO_LIMIT, VARIANCE, Rows, Scales
+from nbtorch.detection.statistics.tracking.recursion import Charted, Memory, advance
+from nbtorch.detection.statistics.tracking.scales import (
+    Residuals,
+    learn_scales,
+    longest_repeats,
+    measure,
+    settled_memory,
+    tolerance_of,
 )
-from nbtorch.detection.statistics.tracking.scales import learn_scales, measure, tolerance_of
 from nbtorch.detection.statistics.tracking.signals import (
-    CHANGE,
     LEVEL,
+    SIGNALS,
     initial_filters,
+    is_two_sided,
     run_signals,
     signals_of,
 )
 from nbtorch.errors import check_count, check_flag
 from nbtorch.models.base import Explanation
-from nbtorch.numerics.kernels import runs_compiled
+from nbtorch.numerics.bisection import smallest_success
+from nbtorch.numerics.kernels import as_arrays, as_tensors, runs_compiled
 from nbtorch.parts import State
+from nbtorch.signals.stuck import AFTER_ACCEPTING
 
 _TRIAL_ROWS = 200  # A bias counts as found if it is in alarm for half of this many rows.
-_LARGEST_TRIAL, _BISECTIONS = 128, 8  # Over the limit of the keenest chart; this finds the bias to 2 %.
+_LARGEST_TRIAL = 128  # The largest bias that is tried, over the limit of the keenest chart.
+_HALVINGS = 8  # They find the bias to 2 %.
 _ACCEPTED_LEVEL = 4.0  # An accepted period would reach the limit as seldom as a normal variable does this.
 
 
-class Tracking(Statistic):
+class Tracking(HighestChart):
     """The highest of several EWMA charts on each sensor's level, jumps, noise and swing.
 
     A slow or lasting shift ends as a standing advisory, so that no single sensor holds the plant in alarm.
@@ -60,15 +64,18 @@ class Tracking(Statistic):
         check_flag("wandering", wandering)
         check_count("patience", patience, least=100)
         check_flag("stuck", stuck)
-        self.wandering, self.patience, self.stuck = wandering, patience, stuck
+        self.wandering = wandering
+        self.patience = patience
+        self.stuck = stuck
 
     def fit(self, healthy: list[Explanation]) -> None:
-        scales, self.start_, self.units_, self.ranges_ = learn_scales(
-            *_end_to_end(healthy), self.wandering, self.patience
-        )
+        learned = learn_scales(Residuals.of(healthy), self.wandering, self.patience)
+        self.start_ = learned.start
+        self.units_ = learned.units
+        self.ranges_ = learned.ranges
         if not self.stuck:
-            scales.most_repeats.fill_(torch.inf)
-        self._keep(scales)
+            learned.scales.most_repeats.fill_(torch.inf)
+        self._keep(learned.scales)
 
     def initial_state(self) -> State:
         charts = torch.zeros_like(self._scales.variance)
@@ -78,73 +85,73 @@ class Tracking(Statistic):
         return self.read(explanation, state, self.units_.new_tensor(NO_LIMIT))
 
     def read(self, explanation: Explanation, state: State, limit: Tensor) -> tuple[Reading, State]:
-        readings = explanation.observed, explanation.expected
-        memory = state["charts"], state["baselines"]
-        if runs_compiled(limit):  # The same two steps on arrays, as the calls are most of what a row costs.
-            residual, *arrays = (
-                np.ascontiguousarray(t.numpy()) for t in (explanation.residual, *readings, *memory)
-            )
-            *signals, after = run_signals(residual, arrays[0], state["filters"].numpy())
-            results = run_charts(limit.item(), 0, *signals, *arrays, *self._arrays)
-            charted, filters = Charted(*map(torch.from_numpy, results[:-2])), torch.from_numpy(after)
+        memory = Memory(state["charts"], state["baselines"])
+        if runs_compiled(limit):
+            charted, memory, filters = self._read_arrays(explanation, memory, state["filters"], limit.item())
         else:
-            signal, repeats, filters = signals_of(
+            signals, repeats, filters = signals_of(
                 explanation.residual, explanation.observed, state["filters"]
             )
-            charted = advance(self._scales, (signal, repeats, *readings), *memory, limit)
-        contributions = partial(_contributions, charted.levels, charted.value)
+            rows = Rows(signals, repeats, explanation.observed, explanation.expected)
+            charted, memory = advance(self._scales, rows, memory, limit)
+        contributions = partial(_contributions, charted)
         reading = Reading(charted.value, contributions, standing=(charted.advisory, charted.standing))
-        return reading, {"charts": charted.charts, "baselines": charted.lasting, "filters": filters}
+        return reading, {"charts": memory.charts, "baselines": memory.lasting, "filters": filters}
 
-    def tests(self) -> float:
-        """How many one-sided comparisons with the limit each row makes."""
+    def comparisons(self) -> float:
         signal = self._scales.signal
-        return float((len(signal) + (signal <= CHANGE).sum()) * len(self.units_))
-
-    def parametric_limit(self, rate: float) -> float:
-        """Šidák's bound: as if every chart on every sensor were a separate normal test."""
-        return NormalDist().inv_cdf(1 + min(math.expm1(math.log1p(-rate) / self.tests()), -1e-15))
+        return float((len(signal) + is_two_sided(signal).sum()) * len(self.units_))
 
     def set_deadband(self, sizes: Tensor) -> None:
-        """Raise no alarm for a deviation under these `sizes` [m], in physical units."""
         scales = self._scales
-        self._keep(
-            scales._replace(deadband=sizes, least_shift=scales.least_shift.maximum(sizes / self.units_))
-        )
+        least_shift = scales.least_shift.maximum(sizes / self.units_)
+        self._keep(scales._replace(deadband=sizes, least_shift=least_shift))
 
     def accept(self, healthy: list[Explanation], sensors: Tensor, dragged: Tensor, limit: float) -> None:
-        """Take a period as healthy for some `sensors` [m], and for the levels of those `dragged` [m] by them.
+        """Start the baselines where the period ended, and no longer report its levels as advisories.
 
-        Their baselines start where it ended, and its levels are no longer an advisory. A sensor that would
-        still alarm on it has its charts widened just enough. No chart is narrowed.
+        A sensor that would still alarm on the period has its charts widened just enough. None is narrowed.
         """
-        residual, observed, error = _end_to_end(healthy)
         old = self._scales
-        signals, repeats, _ = signals_of(residual, observed, initial_filters(self.units_))
+        period = Residuals.of(healthy)
+        signals, repeats, _ = signals_of(period.residual, period.observed, initial_filters(self.units_))
+        is_mean = is_two_sided(torch.arange(len(SIGNALS)))[:, None]
         level = (signals - old.centre).nanmedian(0).values.nan_to_num()
-        level[CHANGE + 1 :].clamp_(min=0)
         lasting = self.start_.clone()
-        lasting[BASELINE], lasting[VARIANCE] = level, (old.wander * old.noise).sqrt()
-        rows, at_rest = (signals, repeats, observed, observed - error), torch.zeros_like(old.variance)
-        levels = advance(old, rows, at_rest, lasting, level.new_tensor(limit)).levels
-        seen, lowest, highest, lasting = measure(old, signals, lasting)
-        baseline = lasting[BASELINE]
-        longest = torch.stack([repeats.masked_fill(observed == old.resting, 0).amax(0), repeats.amax(0)])
+        lasting[BASELINE] = torch.where(is_mean, level, level.clamp(min=0))
+        lasting[VARIANCE] = settled_memory(old)[VARIANCE]
 
-        has_readings = signals[:, LEVEL].isfinite().any(0)
-        is_mean = (torch.arange(len(level)) <= CHANGE)[:, None]
-        widened, moved = sensors & (levels > limit).any(0), (sensors | (dragged & is_mean)) & has_readings
+        rows = Rows(signals, repeats, period.observed, period.observed - period.error)
+        charted, _ = advance(
+            old, rows, Memory(torch.zeros_like(old.variance), lasting), level.new_tensor(limit)
+        )
+        is_widened = sensors & (charted.levels > limit).any(0)
+        is_moved = (sensors | (dragged & is_mean)) & signals[:, LEVEL].isfinite().any(0)
+
+        seen = measure(old, signals, lasting)
+        baseline = seen.lasting[BASELINE]
+        needed_variance = (seen.chart_scales * _ACCEPTED_LEVEL / limit).square()
+        needed_repeats = AFTER_ACCEPTING.repeats_needed(
+            longest_repeats(period.observed, repeats, old.resting)
+        )
+        is_new_level = is_moved & (baseline.abs() > limit * old.tolerance)
         new = old._replace(
-            variance=old.variance.maximum(widened * (seen * _ACCEPTED_LEVEL / limit).square()),
-            lowest=old.lowest.minimum(moved * lowest),
-            highest=old.highest.maximum(moved * highest),
-            accepted=torch.where(moved & (baseline.abs() > limit * old.tolerance), baseline, old.accepted),
-            most_repeats=old.most_repeats.maximum(widened * 2 * longest),
+            variance=old.variance.maximum(torch.where(is_widened, needed_variance, 0.0)),
+            lowest=old.lowest.minimum(torch.where(is_moved, seen.lowest, 0.0)),
+            highest=old.highest.maximum(torch.where(is_moved, seen.highest, 0.0)),
+            accepted=torch.where(is_new_level, baseline, old.accepted),
+            most_repeats=old.most_repeats.maximum(torch.where(is_widened, needed_repeats, 0.0)),
         )
         self._keep(new._replace(tolerance=tolerance_of(new)))
-        self.start_ = torch.cat(
-            [torch.where(moved, baseline, self.start_[BASELINE])[None], self.start_[VARIANCE:]]
-        )
+        start = self.start_.clone()
+        start[BASELINE] = torch.where(is_moved, baseline, start[BASELINE])
+        self.start_ = start
+
+    def accepted_levels(self) -> Tensor:
+        return self._scales.accepted[LEVEL] * self.units_
+
+    def sensitivity(self, limit: float) -> Sensitivity:
+        return Sensitivity(self.detectable_bias(limit), self.ranges_)
 
     def detectable_bias(self, limit: float) -> Tensor:
         """[m] the smallest lasting bias that it finds, in physical units; infinite if it finds none.
@@ -152,37 +159,40 @@ class Tracking(Statistic):
         Biases of many sizes are tried on the charts and the settled baselines, without noise. With noise,
         one of that size is in alarm for about half of the time.
         """
-        s = self._scales
-        lasting = torch.stack(
-            [torch.zeros_like(s.centre), (s.wander * s.noise).sqrt(), torch.ones_like(s.centre)]
-        )
-        keenest = (limit * (s.tolerance[LEVEL].square() + lasting[VARIANCE, LEVEL]).sqrt()).maximum(
-            s.least_shift
-        )
+        scales = self._scales
+        memory = Memory(torch.zeros_like(scales.variance), settled_memory(scales))
+        keenest_scale = (scales.tolerance[LEVEL].square() + memory.lasting[VARIANCE, LEVEL]).sqrt()
+        keenest = (limit * keenest_scale).maximum(scales.least_shift)
         zeros = keenest.new_zeros(_TRIAL_ROWS, len(keenest))
 
         def is_found(bias: Tensor) -> Tensor:
-            signals = s.centre.repeat(_TRIAL_ROWS, 1, 1)
+            signals = scales.centre.repeat(_TRIAL_ROWS, 1, 1)
             signals[:, LEVEL] += bias
-            rows = signals, zeros, zeros + bias * self.units_, zeros
-            levels = advance(s, rows, torch.zeros_like(s.variance), lasting, keenest.new_tensor(limit)).levels
-            return (levels > limit).double().mean(0) >= 0.5
+            rows = Rows(signals, repeats=zeros, observed=zeros + bias * self.units_, expected=zeros)
+            charted, _ = advance(scales, rows, memory, keenest.new_tensor(limit))
+            return (charted.levels > limit).double().mean(0) >= 0.5
 
-        low, high = keenest / 2, keenest * _LARGEST_TRIAL
-        can_be_found = is_found(high)
-        for _ in range(_BISECTIONS):
-            middle = (low * high).sqrt()
-            found = is_found(middle)
-            low, high = torch.where(found, low, middle), torch.where(found, middle, high)
-        return torch.where(can_be_found, high * self.units_, torch.inf)
+        return self.units_ * smallest_success(is_found, keenest / 2, keenest * _LARGEST_TRIAL, _HALVINGS)
+
+    def _read_arrays(
+        self, explanation: Explanation, memory: Memory, filters: Tensor, limit: float
+    ) -> tuple[Charted, Memory, Tensor]:
+        """`signals_of` and `advance` with no tensors between them. Conversions are most of a row's cost."""
+        residual = np.ascontiguousarray(explanation.residual.numpy())
+        observed = np.ascontiguousarray(explanation.observed.numpy())
+        expected = np.ascontiguousarray(explanation.expected.numpy())
+        signals, repeats, filters_after = run_signals(residual, observed, filters.numpy())
+        rows = Rows(signals, repeats, observed, expected)
+        charted, after, _ = run_charts(self._arrays, rows, as_arrays(memory), limit, 0)
+        return Charted(*as_tensors(charted)), Memory(*as_tensors(after)), torch.from_numpy(filters_after)
 
     @property
     def _scales(self) -> Scales:
         return Scales(*(getattr(self, f"{name}_") for name in Scales._fields))
 
     @cached_property
-    def _arrays(self) -> tuple[Any, ...]:
-        return tuple(tensor.contiguous().numpy() for tensor in self._scales)
+    def _arrays(self) -> Scales:
+        return as_arrays(self._scales)
 
     def _keep(self, scales: Scales) -> None:
         vars(self).pop("_arrays", None)
@@ -190,17 +200,5 @@ class Tracking(Statistic):
             setattr(self, f"{name}_", tensor.clone())
 
 
-def _end_to_end(explained: list[Explanation]) -> tuple[Tensor, Tensor, Tensor]:
-    """The residuals, the readings and their errors, on the rows that have a residual."""
-    parts = [
-        (e.residual, e.observed, e.observed - e.expected, ~e.residual.isnan().all(2).all(1))
-        for e in explained
-    ]
-    residual, observed, error = (torch.cat([part[k][part[-1]] for part in parts]) for k in range(3))
-    return residual, observed, error
-
-
-def _contributions(levels: Tensor, value: Tensor) -> Tensor:
-    """The value, shared out by the fourth power of the levels, so that the healthy many get little."""
-    shares = (levels.clamp(min=0) / value[:, None].clamp(min=1e-300)).square_().square_()
-    return shares.mul_(value[:, None] / shares.sum(1, keepdim=True).clamp(min=1))
+def _contributions(charted: Charted) -> Tensor:
+    return shares_of_levels(charted.levels, charted.value).mul_(charted.value[:, None])

@@ -1,0 +1,1 @@
+"""The parts of `nbtorch train`: its folder, its report, and the tasks that forecast."""

@@ -1,0 +1,1 @@
+"""Shewhart, EWMA and CUSUM charts against fixed baselines, alone or in a bank."""

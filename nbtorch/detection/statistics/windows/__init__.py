@@ -1,0 +1,1 @@
+"""Detectors of a small event in a window of prediction errors."""

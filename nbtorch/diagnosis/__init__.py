@@ -1,0 +1,1 @@
+"""From alarms to findings: which sensors show what, since when, and how severe it is."""

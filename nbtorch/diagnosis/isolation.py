@@ -1,0 +1,106 @@
+"""Which sensors are at fault together, and what each should read by the others alone.
+
+A model's expected value leans on the other sensors, and is wrong where those are. So the mean readings of an
+event are checked against the healthy covariance: the sensor that fits the rest worst is set aside, again and
+again, until those left agree. With the precision matrix P of the standardised columns x,
+
+    misfit_i = (P x)_i / sqrt(P_ii)
+    E[x_F | the rest] = x_F - P_FF^-1 (P x)_F
+"""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from nbtorch.results.sensor_facts import SensorFacts
+
+_MISFIT = 5.0  # In deviations of one row. Healthy plants wander by three or four.
+_CLEARLY_BETTER = 4.0  # In squared deviations: what it takes to overrule the model.
+_MOST_TAKEN_BACK = 5  # Only the first choices were made with much else still in the way.
+
+
+class Isolation:
+    """The healthy covariance of the sensors, then the inputs."""
+
+    def __init__(
+        self, columns: Sequence[SensorFacts], precision: Sequence[Sequence[float]], judged: int
+    ) -> None:
+        self._mean = np.array([column.mean for column in columns])
+        self._deviation = np.array([np.nan if column.is_angle else column.deviation for column in columns])
+        self._deviation[self._deviation == 0] = np.nan
+        self._bounds = np.array([column.bounds() for column in columns]).T
+        self._precision, self._judged = np.array(precision), judged
+
+    def suspects(self, readings: np.ndarray, known: Iterable[int], likely: int) -> list[int]:
+        """The `known` faulty sensors, then the fewest others whose mean `readings` spoil the agreement.
+
+        The model's `likely` one is among them, unless the fault of another clearly explains its misfit.
+        """
+        scaled, absent = self._scaled(readings)
+        is_far = ((readings < self._bounds[0]) | (readings > self._bounds[1]))[: self._judged]
+        certain = list(dict.fromkeys([*known, *np.flatnonzero(is_far).tolist()]))
+        trusting = self._search(scaled, [*absent, *certain], [likely])
+        if (
+            likely in certain
+            or likely in absent
+            or self._misfits(scaled, [*absent, *certain])[likely] < _MISFIT
+        ):
+            return list(dict.fromkeys([*certain, likely, *trusting]))
+        free = self._search(scaled, [*absent, *certain], [])
+        costs = [self._cost(scaled, [*absent, *certain, *found]) for found in (trusting, free)]
+        return certain + (free if costs[1] < costs[0] - _CLEARLY_BETTER else trusting)
+
+    def twin(self, readings: np.ndarray, sensor: int, suspects: list[int]) -> int | None:
+        """Another sensor whose fault would explain the readings just as well as this suspect's does."""
+        scaled, absent = self._scaled(readings)
+        others = [*absent, *(suspect for suspect in suspects if suspect != sensor)]
+        misfits = self._misfits(scaled, others)
+        if not misfits[sensor] > _MISFIT:
+            return None
+        misfits[sensor], own = 0.0, misfits[sensor]
+        # A misfit is what setting the sensor aside takes off the distance.
+        return int(misfits.argmax()) if misfits.max() ** 2 > own**2 - _CLEARLY_BETTER else None
+
+    def expected(self, readings: np.ndarray, sensor: int, suspects: Iterable[int]) -> tuple[float, float]:
+        """What a sensor should read, leaning on no suspect, and the healthy error of that. NaN if unknown."""
+        scaled, absent = self._scaled(readings)
+        aside = [sensor, *({*suspects, *absent} - {sensor})]
+        scaled[aside] = 0.0
+        covariance = np.linalg.inv(self._precision[np.ix_(aside, aside)])[0]
+        unit = self._deviation[sensor]
+        mean = self._mean[sensor] - unit * covariance @ (self._precision[aside] @ scaled)
+        return float(mean), float(unit * np.sqrt(covariance[0]))
+
+    def _search(self, scaled: np.ndarray, aside: list[int], first: list[int]) -> list[int]:
+        """Set aside the worst misfit until none is left, then take back those that fit after all."""
+        found = [sensor for sensor in first if sensor not in aside]
+        while (misfits := self._misfits(scaled, aside + found)).max() > _MISFIT:
+            found.append(int(misfits.argmax()))
+        for sensor in found[:_MOST_TAKEN_BACK]:
+            others = [other for other in found if other != sensor]
+            if others and self._misfits(scaled, aside + others)[sensor] < _MISFIT:
+                found = others
+        return found
+
+    def _without(self, scaled: np.ndarray, aside: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """x, P x and the diagonal of P, for the precision of the columns that are not set aside."""
+        aside, scaled = sorted(set(aside)), scaled.copy()
+        scaled[aside] = 0.0
+        links = self._precision[aside]
+        solved = np.linalg.solve(links[:, aside], links)
+        diagonal = self._precision.diagonal() - (links * solved).sum(0)
+        diagonal[aside] = np.inf
+        return scaled, self._precision @ scaled - links.T @ (solved @ scaled), diagonal
+
+    def _misfits(self, scaled: np.ndarray, aside: list[int]) -> np.ndarray:
+        _, pull, diagonal = self._without(scaled, aside)
+        return (np.abs(pull) / np.sqrt(diagonal.clip(min=1e-12)))[: self._judged]
+
+    def _cost(self, scaled: np.ndarray, aside: list[int]) -> float:
+        """The squared Mahalanobis distance of the rest, and a price for each column that is set aside."""
+        scaled, pull, _ = self._without(scaled, aside)
+        return float(scaled @ pull) + _MISFIT**2 * len(set(aside))
+
+    def _scaled(self, readings: np.ndarray) -> tuple[np.ndarray, list[int]]:
+        scaled = (readings - self._mean) / self._deviation
+        return np.nan_to_num(scaled).clip(-1e100, 1e100), np.flatnonzero(np.isnan(scaled)).tolist()

@@ -1,0 +1,1 @@
+"""The steps of `Monitor.fit` that come before and after its model."""

@@ -1,1 +1,0 @@
-"""What plant signals mean: the sensor sheet, kinds of signal, held values and periods."""

@@ -1,0 +1,1 @@
+"""From cells to one time line, and the periods of it to keep."""

@@ -1,0 +1,1 @@
+"""What a column means: the sensor sheet, kinds of signal, angles, modes, batches and stops."""

@@ -1,0 +1,1 @@
+"""All the English of events, advisories and findings, made from their records."""
