@@ -98,11 +98,14 @@ def monthly() -> Iterator[dict[str, object]]:
         for case, has_inputs in product(cases_of(plant), (False, True)):
             monitor = Monitor(inputs=case.inputs if has_inputs else None).fit(case.training)
             later = case.tests[0][0].rows
-            adaptation, live, alarms = Adaptation().start(monitor, case.training), monitor.stream(), []
+            adaptation = Adaptation().start(monitor, case.training)
+            live = monitor.stream()
+            alarms = []
             for _, month in later.groupby(later.index.strftime("%Y-%m")):
                 alarms.append(live.extend(month).scores["alarm"])
                 live = adaptation.log(month).approve("all").refit()[0].stream()
-            first, last = (pd.Series(m.summary_["detectable_bias"]) for m in (monitor, adaptation.monitor_))
+            first = pd.Series(monitor.summary_["detectable_bias"])
+            last = pd.Series(adaptation.monitor_.summary_["detectable_bias"])
             yield {
                 "Case": case.name + " with inputs" * has_inputs,
                 "As trained": f"{100 * monitor.detect(later).scores['alarm'].mean():.1f}",

@@ -59,7 +59,8 @@ def simulation() -> Rows:
         (CascadedTanks(), "y", "u", 1),
         (EMPS(), "y", "u", 1e3),
     ):
-        training, (test, start) = series.training(), series.trial()
+        training = series.training()
+        (test, start) = series.trial()
         ours, seconds = timed(Forecaster(target=y, inputs=u).fit, training)
         simulated = ours.simulate(test[[u]][start:], test[:start])[y]
         with warnings.catch_warnings():
@@ -103,7 +104,8 @@ def classics() -> Rows:
         start = int((table.index < first).sum())
         ours, seconds = timed(Forecaster().fit, table[:start])
         metrics = ours.backtest(table, 12, start=start, every=1).metrics.iloc[0]
-        origins, values = np.arange(start, len(table) - 11), table.to_numpy()
+        origins = np.arange(start, len(table) - 11)
+        values = table.to_numpy()
         theirs, peer_seconds = timed(peer, values, origins)
         yield {
             "Series": name,
@@ -160,10 +162,13 @@ def unseen() -> Rows:
 
 def soft_sensor() -> Rows:
     """RMSE in every row of the second half, beside ridge regression on the inputs and their last 10 rows."""
-    gas, bearing = ["u1", "u2", "u3", "u4", "u5"], ["P_avg", "Ot_avg", "Rs_avg"]
+    gas = ["u1", "u2", "u3", "u4", "u5"]
+    bearing = ["P_avg", "Ot_avg", "Rs_avg"]
     for name, target, inputs in (("sru", "y1", gas), ("sru", "y2", gas), ("turbine", "Gb1t_avg", bearing)):
-        first, second = (plant(name, run, [target, *inputs], 12_000) for run in (0, 1))
-        table, start = pd.concat([first, second], ignore_index=True), len(first)
+        first = plant(name, 0, [target, *inputs], 12000)
+        second = plant(name, 1, [target, *inputs], 12000)
+        table = pd.concat([first, second], ignore_index=True)
+        start = len(first)
         lagged = pd.concat([table[inputs].shift(lag).bfill() for lag in range(11)], axis=1).to_numpy()
         truth = table[target][start:]
         for every in (1, 30):

@@ -41,7 +41,8 @@ def measure(method: Method, case: str) -> Fits:
         if split.normal:
             fit["false_alarms"] = 100 * np.concatenate([flags(run) for run in split.normal]).mean()
         for name, (frame, faulty) in split.faulty.items():
-            raised, marked = flags(frame), faulty.to_numpy()
+            raised = flags(frame)
+            marked = faulty.to_numpy()
             alarms = np.convolve(raised[split.onset or marked.argmax() :], np.ones(3), "valid") == 3
             fit["faults"][name] = {
                 "hit": int(raised[marked].sum()),
@@ -69,10 +70,12 @@ def figures(case: str, fits: Fits) -> dict[str, str]:
         return {"False alarms, median": f"{np.median(rates):.2f}", "Worst": f"{max(rates):.2f}"}
     delay = {"Median delay": f"{np.median(faults(fits, 'delay')):.0f}".replace("inf", "never")}
     if case == "skab":
-        hit, faulty, false, healthy = (
-            faults(fits, key).sum() for key in ("hit", "faulty", "false", "healthy")
-        )
-        f1, rate = 2 * hit / (hit + faulty + false), 100 * false / healthy
+        hit = faults(fits, "hit").sum()
+        faulty = faults(fits, "faulty").sum()
+        false = faults(fits, "false").sum()
+        healthy = faults(fits, "healthy").sum()
+        f1 = 2 * hit / (hit + faulty + false)
+        rate = 100 * false / healthy
         return {"F1": f"{f1:.3f}", "Detected": f"{detected(fits):.1f}", "False alarms": f"{rate:.1f}"} | delay
     cells = {"Detected": f"{detected(fits):.1f}"}
     if case.startswith("tep"):
@@ -95,7 +98,8 @@ def print_table(title: str, rows: dict[str, dict[str, str]]) -> None:
 def isolation(training_runs: int) -> dict[str, str]:
     """How often a sensor that is given a bias or a drift, and then detected, heads the longest event."""
     monitor = Monitor().fit(long_runs()[:training_runs])
-    rows, cells = np.arange(500), {}
+    rows = np.arange(500)
+    cells = {}
     shapes = {"Bias": rows >= 200, "Drift": np.clip((rows - 200) / 300, 0, 1)}
     for (shape, course), size in product(shapes.items(), (1, 3)):
         firsts = []

@@ -62,7 +62,8 @@ def wind() -> Iterator[Split]:
     table = pd.concat(pd.read_csv(file, usecols=["Date_time", *columns]) for file in files)
     table.index = pd.to_datetime(table.pop("Date_time"), utc=True)
     table = table[list(columns)].rename(columns=columns).dropna()
-    earlier, later = table[table.index < "2017-11-01"], table[table.index >= "2017-11-01"]
+    earlier = table[table.index < "2017-11-01"]
+    later = table[table.index >= "2017-11-01"]
     ramp = np.clip((np.arange(len(later)) - 5000) / 2016, 0, 1)
     faulty = {
         name: Labelled(later.assign(**{name: later[name] + 5 * ramp}), pd.Series(ramp == 1))

@@ -17,7 +17,8 @@ from nbtorch.models.dynamic.recurrence import Recurrence
 from nbtorch.models.dynamic.structures import NARX
 
 SAMPLES = 3000
-LAGS, UNITS = 3, 16
+LAGS = 3
+UNITS = 16
 
 
 def gradient_seconds(function: Approximator) -> tuple[float, float, float]:
@@ -25,7 +26,8 @@ def gradient_seconds(function: Approximator) -> tuple[float, float, float]:
     torch.manual_seed(0)
     regressors = Regressors.of(["d"], [], {"output": 5, "error": 5})
     table = torch.randn(1, regressors.memory + SAMPLES, 2, dtype=torch.float64)
-    vectors, targets = regressors(table)[0], table[:, regressors.memory :, :1]
+    vectors = regressors(table)[0]
+    targets = table[:, regressors.memory :, :1]
     function.initialise(vectors, targets[0])
     limits = torch.tensor([[-1e6], [1e6]], dtype=torch.float64)
     loop = Recurrence(function, regressors, torch.ones(1, dtype=torch.float64), limits)
@@ -48,7 +50,8 @@ def recurrence() -> list[Row]:
     functions = {"MLP": MLP(15), "PRBFN I": PRBFN(15, variant=1), "PRBFN II": PRBFN(15), "linear": Linear()}
     for name, function in functions.items():
         fast, plain, narx = (1e3 * value for value in gradient_seconds(function))
-        work, ours = f"NARMAX loss and gradient, {name}", f"{fast:.2f} ms"
+        work = f"NARMAX loss and gradient, {name}"
+        ours = f"{fast:.2f} ms"
         rows.append((work, ours, f"plain loop {plain:.0f} ms", f"{plain / fast:.0f} times faster"))
         rows.append((work, ours, f"NARX {narx:.2f} ms", f"{fast / narx:.1f} times the cost"))
     return rows
@@ -62,13 +65,15 @@ def silverbox() -> list[Row]:
     from sysidentpy.basis_function import Polynomial
     from sysidentpy.neural_network import NARXNN
 
-    training, (test, start) = Silverbox().training(), Silverbox().trial()
+    training = Silverbox().training()
+    (test, start) = Silverbox().trial()
     # SysIdentPy leaves scaling to its user, and learns far better with it.
-    mean, deviation = training.mean(), training.std()
-    (u, y), (test_u, test_y) = (
-        [((frame - mean) / deviation)[[column]].to_numpy() for column in ("V1", "V2")]
-        for frame in (training, test[start - LAGS :])
-    )
+    mean = training.mean()
+    deviation = training.std()
+    (u, y) = [((training - mean) / deviation)[[column]].to_numpy() for column in ("V1", "V2")]
+    (test_u, test_y) = [
+        ((test[start - LAGS :] - mean) / deviation)[[column]].to_numpy() for column in ("V1", "V2")
+    ]
     network = torch.nn.Sequential(
         torch.nn.Linear(2 * LAGS, UNITS), torch.nn.Tanh(), torch.nn.Linear(UNITS, 1)
     )
@@ -96,9 +101,8 @@ def silverbox() -> list[Row]:
         return peer.predict(X=test_u, y=test_y[:LAGS])[LAGS:, 0] * deviation["V2"] + mean["V2"]
 
     run, peer_run = median_seconds([simulate, peer_simulate], 15)
-    error, peer_error = (
-        1e3 * np.sqrt(np.mean((f() - test["V2"][start:]) ** 2)) for f in (simulate, peer_simulate)
-    )
+    error = 1000.0 * np.sqrt(np.mean((simulate() - test["V2"][start:]) ** 2))
+    peer_error = 1000.0 * np.sqrt(np.mean((peer_simulate() - test["V2"][start:]) ** 2))
     return [
         (
             "Free run of Silverbox",

@@ -17,7 +17,8 @@ from nbtorch.datasets.simulators import cold_end
 from nbtorch.operations.fleet.engines import LocalEngine, RayEngine
 from nbtorch.operations.fleet.fleet import Fleet
 
-ASSETS, LEAKING = 200, 10
+ASSETS = 200
+LEAKING = 10
 INPUTS = ["load", "water_temperature"]
 
 
@@ -37,7 +38,8 @@ def main(model: str = "default") -> None:
         leaking = write_assets(root / "data")
         rows = []
         for name, engine in {"local": LocalEngine(workers=2), "ray": RayEngine(address=address)}.items():
-            fleet, seconds = Fleet(root / name, engine=engine, reports=False), []
+            fleet = Fleet(root / name, engine=engine, reports=False)
+            seconds = []
             for _ in range(2):
                 start = time.perf_counter()
                 ranking = fleet.train(Monitor(model, inputs=INPUTS), root / "data")

@@ -116,8 +116,10 @@ UNSEEN: dict[str, Callable[[], pd.DataFrame]] = {
 
 def baselines(table: pd.DataFrame, start: int, horizon: int, season: int | None) -> dict[str, float]:
     """The RMSE of each, fitted before `start`, over `horizon` steps from every later row."""
-    values, origins = table.to_numpy(), np.arange(start, len(table) - horizon + 1)
-    y, steps = values[:, 0], np.arange(horizon)
+    values = table.to_numpy()
+    origins = np.arange(start, len(table) - horizon + 1)
+    y = values[:, 0]
+    steps = np.arange(horizon)
     smoothed = [pd.Series(y).ewm(alpha=alpha).mean().to_numpy() for alpha in np.geomspace(0.01, 1, 30)]
     best = min(smoothed, key=lambda level: np.square(y[1:start] - level[: start - 1]).sum())
     forecasts = {
@@ -150,7 +152,8 @@ def autoregression(
 
     highest = min(_HIGHEST_ORDER, start // 10)
     order = order or min(range(1, highest + 1), key=lambda lags: fitted(lags, highest)[0])
-    weights, windows = fitted(order, order)[1], values[origins[:, None] + np.arange(-order, horizon)]
+    weights = fitted(order, order)[1]
+    windows = values[origins[:, None] + np.arange(-order, horizon)]
     for step in range(horizon):
         windows[:, order + step, 0] = regressors(windows[:, : order + step + 1], order) @ weights
     return windows[:, order:, 0]

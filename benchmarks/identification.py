@@ -116,7 +116,9 @@ def identify() -> Iterator[dict[str, object]]:
         (SensitivityExample, "`max_lag=0`", {"max_lag": 0}),
     ]
     for example, label, settings in cases:
-        started, scores, exact = time.process_time(), [], 0
+        started = time.process_time()
+        scores = []
+        exact = 0
         for series in map(example, SEEDS):
             found = identify_model(series.training(), "d", list(series.table)[1:], compare=False, **settings)
             print(f"{example.__name__}: {found}", file=sys.stderr)

@@ -26,18 +26,18 @@ def trained(overrides: list[str], seed: int) -> Monitor:
 
 def loudest_block(monitor: Monitor, fault: int) -> list[str]:
     """The sensors of the block that is in alarm for longest during a fault."""
-    scores, blocks = (
-        monitor.detect(read_run(f"d{fault:02}_te")).scores.iloc[ONSET:],
-        monitor.summary_["blocks"],
-    )
+    scores = monitor.detect(read_run(f"d{fault:02}_te")).scores.iloc[ONSET:]
+    blocks = monitor.summary_["blocks"]
     return blocks[max(blocks, key=lambda block: scores[f"{block}_q_alarm"].sum())]
 
 
 def measured(overrides: list[str], seeds: range) -> pd.DataFrame:
     """A row for each statistic of one configuration."""
-    data, monitors = TennesseeEastman(), [trained(overrides, seed) for seed in seeds]
+    data = TennesseeEastman()
+    monitors = [trained(overrides, seed) for seed in seeds]
     means = [evaluate(monitor, data.tests(), averages=data.averages()).loc["mean_18"] for monitor in monitors]
-    summary, notes = monitors[0].summary_, []
+    summary = monitors[0].summary_
+    notes = []
     if "active_units" in summary:
         notes.append(f"{summary['active_units']} of {summary['latent_units']} units active")
     if "blocks" in summary:

@@ -27,7 +27,9 @@ EVOLVED_ALONE = NeuroWavelet(
 
 def one_step(model: DynamicModel, series: pd.Series, tested: int, seed: int = 0) -> pd.Series:
     """Forecasts of the last `tested` rows, by a model of the rows before them."""
-    model, training, run = model.clone(), Training(seed=seed), torch.tensor(series.to_numpy(float))[:, None]
+    model = model.clone()
+    training = Training(seed=seed)
+    run = torch.tensor(series.to_numpy(float))[:, None]
     with training.seeded():
         model.learn(Healthy([run[:-tested]], ["series"], []), training)
     forecast = model.predict(run, torch.arange(len(run) - tested, len(run)), 1)
@@ -40,7 +42,8 @@ def state_dependent(seeds: int = 10) -> pd.DataFrame:
     errors = {"the noise itself": [(data.noise[-600:] ** 2).mean() for data in datasets]}
     seconds = {}
     for name, model in (LINEAR | WAVELET | {"plain network in NARX": NARX("wavelet", output_lags=2)}).items():
-        start, tables = time.process_time(), [data.table["d"] for data in datasets]
+        start = time.process_time()
+        tables = [data.table["d"] for data in datasets]
         errors[name] = [((one_step(model, series, 600) - series) ** 2).mean() for series in tables]
         seconds[name] = f"{(time.process_time() - start) / seeds:.2f}"
     table = pd.DataFrame(errors).agg(["mean", "min", "max"]).T.round(4)
@@ -50,7 +53,8 @@ def state_dependent(seeds: int = 10) -> pd.DataFrame:
 def fish(seeds: int = 30, months: int = 96) -> pd.DataFrame:
     """One month ahead over the last 96 months: the mean of 30 seeds, ± their deviation."""
     series = FishRecruitment().new_data()["rec"]
-    observed, naive = series[-months:], series.shift()[-months:]
+    observed = series[-months:]
+    naive = series.shift()[-months:]
     models = WAVELET | {
         f"genetic, {name}": NeuroWavelet(method="genetic", prefilter=name) for name in PREFILTERS
     }

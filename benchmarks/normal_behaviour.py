@@ -25,7 +25,8 @@ def cubic() -> pd.DataFrame:
         noise = (0.045 + 0.04 * x) * np.random.default_rng(seed).normal(size=rows)
         return pd.DataFrame({"x": x, "d": 2 * x**3 - x + noise})
 
-    fresh, records = sample(15_000, seed=999), []
+    fresh = sample(15_000, seed=999)
+    records = []
     choices = [("calibrated", "likelihood"), ("published", "likelihood"), ("published", "smoothed")]
     for rows in (201, 1001):
         for band, variance in choices:
@@ -111,7 +112,8 @@ def real() -> pd.DataFrame:
             )
             scores = monitor.clone(**settings).fit(frame.iloc[:cut]).detect(frame.iloc[cut:]).scores
             inside = scores["state"].isin(["normal", "fault"])
-            covered, width = 100.0 * ~scores["exceeds"][inside], (scores["upper"] - scores["lower"])[inside]
+            covered = 100.0 * ~scores["exceeds"][inside]
+            width = (scores["upper"] - scores["lower"])[inside]
             thirds = pd.qcut(frame[settings["inputs"][0]].iloc[cut:][inside], 3, labels=False)
             records[f"{case}, {band}"] = {
                 "inside %": 100 * inside.mean(),

@@ -17,7 +17,8 @@ DETECTABLE = [fault for fault in FAULTS if fault not in BARELY_DETECTABLE]
 
 def name_faults(model: str) -> pd.DataFrame:
     """A row for each fault: the name of its longest event, with and without its own label in the store."""
-    monitor, patterns = Monitor(model).fit(TennesseeEastman().training()), Patterns()
+    monitor = Monitor(model).fit(TennesseeEastman().training())
+    patterns = Patterns()
     for fault in DETECTABLE:
         patterns.add(str(fault), monitor, read_run(f"d{fault:02}"), event="all")
     found = {}
@@ -40,7 +41,8 @@ def name_faults(model: str) -> pd.DataFrame:
 
 def naming(model: str) -> dict[str, object]:
     found = name_faults(model)
-    missed, early = found["pattern"][found["pattern"] != found.index], found["after_20_rows"]
+    missed = found["pattern"][found["pattern"] != found.index]
+    early = found["after_20_rows"]
     return {
         "Monitor": model,
         "Named correctly": f"{len(found) - len(missed)} of {len(found)}",

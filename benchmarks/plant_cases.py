@@ -20,10 +20,16 @@ DESIGN = ("cranfield", "ett", "gecco2018", "hydraulic", "monash_chiller", "skab"
 OTHERS = ("batadal", "cmapss", "lbnl_ahu", "met_mast", "sru", "sunpeek", "wwtp_eindhoven")
 
 FAULTS = ("bias", "drift", "noise", "stuck")
-HEALTHY, FAULTY, UNCOUNTED = 0, 1, -1
+HEALTHY = 0
+FAULTY = 1
+UNCOUNTED = -1
 RECOVERY_ROWS = 100  # After a fault, these are neither healthy nor faulty.
-PRICE_OF_FALSE_ALARMS, QUIET = 3, 3.0
-_COPIES, _FAULTS_IN_A_COPY, _LONGEST_FAULT, _FEWEST_VALUES = 2, 6, 1000, 20
+PRICE_OF_FALSE_ALARMS = 3
+QUIET = 3.0
+_COPIES = 2
+_FAULTS_IN_A_COPY = 6
+_LONGEST_FAULT = 1000
+_FEWEST_VALUES = 20
 
 
 class Run(NamedTuple):
@@ -54,7 +60,9 @@ def cases_of(plant: str) -> Iterator[Case]:
         for name, rows in table.groupby("run")
     }
     for listed in json.loads((folder / "plant.json").read_text())["cases"]:
-        name, columns, inputs = listed["name"], listed["columns"], listed["inputs"]
+        name = listed["name"]
+        columns = listed["columns"]
+        inputs = listed["inputs"]
         training = [runs[run][columns].astype(float) for run in listed["train"]]
         test = [
             Run(runs[run][columns].astype(float), runs[run]["label"].to_numpy()) for run in listed["test"]
@@ -65,7 +73,8 @@ def cases_of(plant: str) -> Iterator[Case]:
 
 def with_fault(values: np.ndarray, fault: str, deviation: float, random: np.random.Generator) -> np.ndarray:
     """A bias of one standard deviation, a drift to two, noise of a half, or a stuck reading."""
-    size, noise = deviation * random.choice([-1, 1]), random.normal(0, 0.5, len(values))
+    size = deviation * random.choice([-1, 1])
+    noise = random.normal(0, 0.5, len(values))
     if fault == "stuck":
         return np.where(np.isnan(values), np.nan, values[np.isfinite(values).argmax()])
     return values + size * {"bias": 1.0, "drift": np.linspace(0, 2, len(values)), "noise": noise}[fault]
@@ -74,15 +83,18 @@ def with_fault(values: np.ndarray, fault: str, deviation: float, random: np.rand
 def _seeded_copies(name: str, training: pd.DataFrame, inputs: list[str], clean: pd.DataFrame) -> list[Run]:
     random = np.random.default_rng(zlib.crc32(name.encode()))
     sensors = [s for s, values in training.nunique().items() if s not in inputs and values >= _FEWEST_VALUES]
-    share, copies = len(clean) // _FAULTS_IN_A_COPY, []
+    share = len(clean) // _FAULTS_IN_A_COPY
+    copies = []
     for number in range(_COPIES):
         copy = Run(clean.copy(), np.full(len(clean), UNCOUNTED))
         for place in range(_FAULTS_IN_A_COPY):
             first = place * share + (number + 1) * share // 3
-            rows, sensor = slice(first, first + min(share // 3, _LONGEST_FAULT)), random.choice(sensors)
+            rows = slice(first, first + min(share // 3, _LONGEST_FAULT))
+            sensor = random.choice(sensors)
             fault = FAULTS[(number * _FAULTS_IN_A_COPY + place) % len(FAULTS)]
             faulty = with_fault(clean[sensor].to_numpy()[rows], fault, training[sensor].std(), random)
-            copy.rows.iloc[rows, clean.columns.get_loc(sensor)], copy.labels[rows] = faulty, FAULTY
+            copy.rows.iloc[rows, clean.columns.get_loc(sensor)] = faulty
+            copy.labels[rows] = FAULTY
         copies.append(copy)
     return copies
 
@@ -95,7 +107,8 @@ def is_well(run: Run) -> np.ndarray:
 
 def rates(alarmed: Iterable[tuple[Run, np.ndarray]]) -> dict[str, float]:
     """In per cent: the mean share of a fault's rows in alarm, and the share of healthy rows in alarm."""
-    found, false = [], []
+    found = []
+    false = []
     for run, alarm in alarmed:
         is_faulty = run.labels == FAULTY
         episode = np.cumsum(np.diff(is_faulty, prepend=False))

@@ -40,15 +40,21 @@ def accepting(case: Case) -> Alarmed:
     """After each tenth of a test, the operator accepts its healthy rows. Scoring goes on where it was."""
     trained = Monitor().fit(case.training)
     for test in case.tests:
-        monitor, healthy, done = trained.clone().adopt(trained), [], 0
+        monitor = trained.clone().adopt(trained)
+        healthy = []
+        done = 0
         tenths = np.linspace(0, sum(len(run.rows) for run in test), 11).astype(int)[1:-1]
         for run in test:
             cuts = {int(cut) for cut in tenths - done if 0 < cut <= len(run.rows)}
-            state, alarms, well = None, [], is_well(run)
+            state = None
+            alarms = []
+            well = is_well(run)
             for start, stop in pairwise(sorted({0, *cuts, len(run.rows)})):
-                rows, stream = run.rows.iloc[start:stop], monitor.stream(resume=state)
+                rows = run.rows.iloc[start:stop]
+                stream = monitor.stream(resume=state)
                 alarms.append(stream.extend(rows).scores["alarm"].to_numpy())
-                state, own = stream.state(), well[start:stop]
+                state = stream.state()
+                own = well[start:stop]
                 healthy += [part for _, part in rows[own].groupby(np.cumsum(~own)[own])]
                 if stop in cuts and healthy:
                     try:
@@ -63,7 +69,8 @@ def accepting(case: Case) -> Alarmed:
 def peer(case: Case, learn: Callable[[np.ndarray], Callable[[np.ndarray], np.ndarray]]) -> Alarmed:
     """Standardised rows with gaps held, a limit from the last 30 % of the record, and three rows in a row."""
     record = pd.concat(case.training).dropna(how="all")
-    centre, scale = record.mean(), record.std().replace(0, 1)
+    centre = record.mean()
+    scale = record.std().replace(0, 1)
 
     def standardised(rows: pd.DataFrame) -> np.ndarray:
         return rows.ffill().sub(centre).div(scale).fillna(0).to_numpy()
@@ -77,7 +84,8 @@ def peer(case: Case, learn: Callable[[np.ndarray], Callable[[np.ndarray], np.nda
 
 
 def hotelling(rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    mean, covariance = rows.mean(0), np.cov(rows.T) + 1e-6 * np.eye(rows.shape[1])
+    mean = rows.mean(0)
+    covariance = np.cov(rows.T) + 1e-6 * np.eye(rows.shape[1])
     return lambda new: np.einsum("ij,ji->i", new - mean, np.linalg.solve(covariance, (new - mean).T))
 
 

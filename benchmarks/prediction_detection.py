@@ -99,11 +99,13 @@ def bimodal_series(rows: int, seed: int) -> np.ndarray:
 
 def bimodal() -> pd.DataFrame:
     """One step ahead from one lag, as a share of the variance, on a record that the fit never saw."""
-    normal, new = bimodal_series(20_000, 0), bimodal_series(50_000, 1)
+    normal = bimodal_series(20_000, 0)
+    new = bimodal_series(50_000, 1)
     table = {}
     for design in ("none", "direct", "hermite", "hermite_moments"):
         model = fitted(normal, horizon=1, orders=1, nonlinearities=design)
-        group, explanation = model.summary()["cell_groups"][0], explained(model, new)
+        group = model.summary()["cell_groups"][0]
+        explanation = explained(model, new)
         table[design] = {
             "held-out error": round(group["error_by_nonlinearity"][design], 3),
             "kept": group["nonlinearity"],
@@ -116,13 +118,15 @@ def bimodal() -> pd.DataFrame:
 
 def simulated_events() -> pd.DataFrame:
     """Events added to the raw series of 192 infrared cells."""
-    normal, new = (infrared_scan(1500, 12, 16, seed=seed)[0].to_numpy() for seed in (10, 11))
+    normal = infrared_scan(1500, 12, 16, seed=10)[0].to_numpy()
+    new = infrared_scan(1500, 12, 16, seed=11)[0].to_numpy()
     return added_events(normal, new, 0.001, (5, 10, 20))
 
 
 def machine_temperature() -> np.ndarray:
     """The record as one column, with the labelled anomalies left out."""
-    folder, name = data_folder("nab_machine_temperature"), "machine_temperature_system_failure.csv"
+    folder = data_folder("nab_machine_temperature")
+    name = "machine_temperature_system_failure.csv"
     record = pd.read_csv(folder / name, parse_dates=["timestamp"])
     for start, end in json.loads((folder / "combined_windows.json").read_text())[f"realKnownCause/{name}"]:
         record.loc[record.timestamp.between(start, end), "value"] = np.nan
@@ -133,7 +137,8 @@ def real_events() -> pd.DataFrame:
     """Events added to the last 40 % of a machine's temperature, by a predictor of the first 60 %."""
     series = machine_temperature()
     cut = int(0.6 * len(series))
-    rates, offsets = (0.001, 0.01), range(0, EVENT_SPACING, 6)
+    rates = (0.001, 0.01)
+    offsets = range(0, EVENT_SPACING, 6)
     tables = [added_events(series[:cut], series[cut:], rate, (10, 20, 40), offsets) for rate in rates]
     return pd.concat(
         table.add_prefix(f"{rate:g}: ", axis=0) for rate, table in zip(rates, tables, strict=True)
@@ -149,7 +154,8 @@ def added_events(
     Peaks are in deviations of the series' steps. A quiet place has no such window without the event.
     """
     measure = cell_values(fitted(normal), detectors(), normal)
-    quiet, unit = measure(new), np.nanstd(np.diff(normal, axis=0), axis=0)
+    quiet = measure(new)
+    unit = np.nanstd(np.diff(normal, axis=0), axis=0)
     limits = {name: np.nanquantile(values, 1 - rate) for name, values in quiet.items()}
     cases = {"none": ("spike", 0, 30)}
     for label, event, span in (
@@ -168,7 +174,8 @@ def added_events(
             changed = new.copy()
             changed[starts + np.arange(EVENT_SCANS)] += peak * event_shape(event)[:, None] * unit
             for name, values in measure(changed).items():
-                highest, without = (v[starts + np.arange(span)].max(1) for v in (values, quiet[name]))
+                highest = values[starts + np.arange(span)].max(1)
+                without = quiet[name][starts + np.arange(span)].max(1)
                 found[name].append(highest[~np.isnan(highest)] > limits[name])
                 if name == "fusion":
                     found["fusion, in quiet places"].append(highest[without <= limits[name]] > limits[name])
@@ -178,7 +185,8 @@ def added_events(
 
 def speed() -> pd.DataFrame:
     """Processor seconds for 4,096 cells at once, and for the same cells one at a time (from 8 of them)."""
-    normal, new = (infrared_scan(300, 64, 64, seed=seed)[0] for seed in (0, 1))
+    normal = infrared_scan(300, 64, 64, seed=0)[0]
+    new = infrared_scan(300, 64, 64, seed=1)[0]
 
     def seconds(columns: pd.Index) -> np.ndarray:
         start = time.process_time()

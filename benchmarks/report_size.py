@@ -16,13 +16,17 @@ from benchmarks.tables import print_rows
 from nbtorch import Monitor
 from nbtorch.monitoring.review import Review
 
-ROWS, CHUNK, SENSORS, FAULTS_A_CHUNK = 1_000_000, 50_000, 52, 10
+ROWS = 1_000_000
+CHUNK = 50_000
+SENSORS = 52
+FAULTS_A_CHUNK = 10
 TRAINING_ROWS = 10_000
 
 
 def chunk(number: int) -> pd.DataFrame:
     """Sensors that five hidden states drive."""
-    mixing, random = np.random.default_rng(0).normal(size=(5, SENSORS)), np.random.default_rng(number + 1)
+    mixing = np.random.default_rng(0).normal(size=(5, SENSORS))
+    random = np.random.default_rng(number + 1)
     values = random.normal(size=(CHUNK, 5)) @ mixing + 0.2 * random.normal(size=(CHUNK, SENSORS))
     times = pd.Timestamp("2025-01-01") + pd.to_timedelta(number * CHUNK + np.arange(CHUNK), unit="min")
     return pd.DataFrame(100 + values, times, [f"sensor_{n}" for n in range(SENSORS)])
@@ -30,17 +34,24 @@ def chunk(number: int) -> pd.DataFrame:
 
 def write(path: Path) -> tuple[np.ndarray, float, float]:
     """Returns each sensor's highest reading, and the processor time of scoring and of the report."""
-    monitor, random = Monitor().fit(chunk(0).iloc[:TRAINING_ROWS]), np.random.default_rng(0)
-    stream, review = monitor.stream(), Review(monitor.detect(chunk(0).iloc[:10]).about)
-    highest, scoring, reporting = np.zeros(SENSORS), 0.0, 0.0
+    monitor = Monitor().fit(chunk(0).iloc[:TRAINING_ROWS])
+    random = np.random.default_rng(0)
+    stream = monitor.stream()
+    review = Review(monitor.detect(chunk(0).iloc[:10]).about)
+    highest = np.zeros(SENSORS)
+    scoring = 0.0
+    reporting = 0.0
     for number in range(1, ROWS // CHUNK + 1):
         frame = chunk(number)
         for start in random.integers(CHUNK, size=FAULTS_A_CHUNK):
             frame.iloc[start : start + random.choice([1, 20, 400]), random.integers(SENSORS)] += 20
-        highest, started = np.maximum(highest, frame.max().to_numpy()), time.process_time()
-        rows, scored = stream.extend(frame), time.process_time()
+        highest = np.maximum(highest, frame.max().to_numpy())
+        started = time.process_time()
+        rows = stream.extend(frame)
+        scored = time.process_time()
         review.feed(rows)
-        scoring, reporting = scoring + scored - started, reporting + time.process_time() - scored
+        scoring = scoring + scored - started
+        reporting = reporting + time.process_time() - scored
     started = time.process_time()
     review.write_report(path, "benchmark", None)
     return highest, scoring, reporting + time.process_time() - started

@@ -19,7 +19,9 @@ from benchmarks.detection_cases import long_runs
 from benchmarks.timing import Row, median_seconds, peak_megabytes
 from nbtorch import Monitor
 
-SENSORS, TRAINING_ROWS, BLOCK = 52, 20_000, 100_000
+SENSORS = 52
+TRAINING_ROWS = 20_000
+BLOCK = 100_000
 
 _DETECT = """
 import atexit, pathlib
@@ -47,13 +49,15 @@ def batch() -> list[Row]:
     """
     from pyod.models.auto_encoder import AutoEncoder
 
-    runs, table = long_runs(), []
+    runs = long_runs()
+    table = []
     records = {
         "simulated plant": (plant(TRAINING_ROWS, 1), plant(BLOCK, 2)),
         "Tennessee Eastman": (pd.concat(runs[:20], keys=range(20)), pd.concat(runs[20:], keys=range(80))),
     }
     for name, (normal, new) in records.items():
-        monitor, peer = Monitor().fit(normal), AutoEncoder(epoch_num=1, verbose=0).fit(normal.to_numpy())
+        monitor = Monitor().fit(normal)
+        peer = AutoEncoder(epoch_num=1, verbose=0).fit(normal.to_numpy())
         ours, other = median_seconds(
             [partial(monitor.detect, new), partial(peer.decision_function, new.to_numpy())], 7
         )
@@ -66,10 +70,13 @@ def streaming() -> list[Row]:
     """One sample at a time, each given in the form that its library takes."""
     import bibmon
 
-    normal, new = plant(TRAINING_ROWS, 1), plant(300, 2)
-    live, peer = Monitor().fit(normal).stream(), bibmon.PCA()
+    normal = plant(TRAINING_ROWS, 1)
+    new = plant(300, 2)
+    live = Monitor().fit(normal).stream()
+    peer = bibmon.PCA()
     peer.fit(normal)
-    samples, frames = new.to_dict("records"), [new.iloc[[row]] for row in range(len(new))]
+    samples = new.to_dict("records")
+    frames = [new.iloc[[row]] for row in range(len(new))]
     rivals = [lambda: [live.update(sample) for sample in samples], lambda: [peer.predict(f) for f in frames]]
     ours, other = (1e3 * seconds / len(new) for seconds in median_seconds(rivals, 5))
     ratio = f"{other / ours:.1f} times faster"
@@ -79,7 +86,8 @@ def streaming() -> list[Row]:
 def start_up() -> list[Row]:
     """The whole process of `nbtorch detect` on 1,000 rows with a fault, report included."""
     with tempfile.TemporaryDirectory() as name:
-        folder, new = Path(name), plant(1000, 2)
+        folder = Path(name)
+        new = plant(1000, 2)
         new.iloc[500:, 3] += 10
         new.to_csv(folder / "new.csv")
         Monitor().fit(plant(TRAINING_ROWS, 1)).save(folder / "model.ckpt")
@@ -89,7 +97,8 @@ def start_up() -> list[Row]:
             partial(subprocess.run, [sys.executable, "-c", "import torch"], check=True),
         ]
         ours, whole, bare = median_seconds(rivals, 5, _children_seconds)
-    work, seconds = "`nbtorch detect`, small file", f"{ours:.1f} s"
+    work = "`nbtorch detect`, small file"
+    seconds = f"{ours:.1f} s"
     return [
         (work, seconds, f"with Lightning imported {whole:.1f} s", f"{whole / ours:.1f} times faster"),
         (work, seconds, f"`import torch` {bare:.1f} s", f"{ours / bare:.1f} times the cost"),
@@ -105,9 +114,8 @@ def rows() -> list[Row]:
     """`nbtorch detect` on files of 1 and 10 million rows, once each, in wall time."""
     table = []
     for form in ("Parquet", "CSV"):
-        (short, short_peak, short_report), (long, peak, report) = (
-            _detect_long(form, n) for n in (10**6, 10**7)
-        )
+        (short, short_peak, short_report) = _detect_long(form, 10**6)
+        (long, peak, report) = _detect_long(form, 10**7)
         work = f"10 million rows of {form}"
         table += [
             (f"{work}: time", f"{long:.0f} s", f"1 million {short:.0f} s", f"{long / short:.1f} times"),
@@ -121,7 +129,9 @@ def sensors() -> list[Row]:
     """Fitting and scoring 20,000 rows of 520 sensors, beside 52."""
     times = []
     for count in (SENSORS, 10 * SENSORS):
-        monitor, normal, new = Monitor(), plant(TRAINING_ROWS, 1, count), plant(TRAINING_ROWS, 2, count)
+        monitor = Monitor()
+        normal = plant(TRAINING_ROWS, 1, count)
+        new = plant(TRAINING_ROWS, 2, count)
         times.append(median_seconds([partial(monitor.fit, normal), partial(monitor.detect, new)], 1))
     return [
         (f"520 sensors: {work}", f"{wide:.1f} s", f"52 sensors {narrow:.2f} s", f"{wide / narrow:.0f} times")
@@ -181,7 +191,8 @@ def _detect_long(form: str, count: int) -> tuple[float, float, float]:
         else partial(pyarrow.parquet.ParquetWriter, use_dictionary=False)
     )
     with tempfile.TemporaryDirectory() as name:
-        folder, file_name = Path(name), f"long.{form.lower()}"
+        folder = Path(name)
+        file_name = f"long.{form.lower()}"
         Monitor().fit(plant(TRAINING_ROWS, 1)).save(folder / "model.ckpt")
         with writer(folder / file_name, pa.Schema.from_pandas(block)) as file:
             for start in range(0, count, BLOCK):

@@ -16,13 +16,16 @@ from benchmarks.tables import print_rows
 from nbtorch import Monitor, NbtorchWarning
 
 TRIALS, MOST_CASES = 144, 3  # For each plant.
-LONGEST_FAULT, LONGEST_LEAD, SHORTEST_STRETCH = 500, 500, 60
+LONGEST_FAULT = 500
+LONGEST_LEAD = 500
+SHORTEST_STRETCH = 60
 TOLERANCE = 0.3
 
 
 def some_cases(plant: str) -> list[tuple[Case, list[pd.DataFrame]]]:
     """A few cases of a plant, each with the healthy starts of its test runs."""
-    cases, found = list(cases_of(plant)), []
+    cases = list(cases_of(plant))
+    found = []
     for case in cases[:: -(-len(cases) // MOST_CASES)]:
         starts = [run.rows[np.maximum.accumulate(run.labels) == HEALTHY] for run in case.tests[0]]
         if healthy := [own for own in starts if len(own) >= SHORTEST_STRETCH]:
@@ -32,14 +35,17 @@ def some_cases(plant: str) -> list[tuple[Case, list[pd.DataFrame]]]:
 
 def trials(case: Case, healthy: list[pd.DataFrame], count: int):
     """Each a healthy stretch, its copy with faults in its second half, and the fault of each sensor."""
-    random, joined = np.random.default_rng(zlib.crc32(case.name.encode())), pd.concat(case.training)
+    random = np.random.default_rng(zlib.crc32(case.name.encode()))
+    joined = pd.concat(case.training)
     sensors = [name for name in joined if name not in case.inputs and joined[name].nunique() >= 20]
     for trial in range(count):
         run = healthy[random.integers(len(healthy))]
-        lead, length = min(len(run) // 2, LONGEST_LEAD), min(len(run) // 2, LONGEST_FAULT)
+        lead = min(len(run) // 2, LONGEST_LEAD)
+        length = min(len(run) // 2, LONGEST_FAULT)
         start = random.integers(len(run) - lead - length + 1)
         clean = run.iloc[start : start + lead + length]
-        faulty, faults = clean.copy(), {}
+        faulty = clean.copy()
+        faults = {}
         for order, name in enumerate(random.permutation(sensors).tolist()[: 1 + trial // len(FAULTS) % 2]):
             faults[name] = FAULTS[random.integers(len(FAULTS)) if order else trial % len(FAULTS)]
             values = with_fault(clean[name].to_numpy()[lead:], faults[name], joined[name].std(), random)
@@ -49,14 +55,18 @@ def trials(case: Case, healthy: list[pd.DataFrame], count: int):
 
 def judge(event, added: pd.DataFrame, faults: dict[str, str]) -> dict:
     """The first sensor of an event's sentence against what was added to it in the event's alarmed rows."""
-    name, kind, size = event.sensors[0], event.kinds[0], event.sizes[0]
+    name = event.sensors[0]
+    kind = event.kinds[0]
+    size = event.sizes[0]
     if name not in faults:
         return {"fault": next(iter(faults.values())), "sensor": False, "right": False, "sized": False}
-    fault, truth = faults[name], added[name].dropna()
+    fault = faults[name]
+    truth = added[name].dropna()
     if kind == "stuck":  # The sentence gives the reading itself.
         return {"fault": fault, "sensor": True, "right": fault == "stuck", "sized": fault == "stuck"}
     if kind in ("noise", "dynamics"):
-        is_right, true_size = fault == "noise", float(np.sqrt(truth.pow(2).mean()))
+        is_right = fault == "noise"
+        true_size = float(np.sqrt(truth.pow(2).mean()))
     else:
         # `moved` and `spike` give the furthest that the sensor went, and the others give the mean.
         is_extreme = kind in ("moved", "spike") and len(truth)
@@ -68,11 +78,13 @@ def judge(event, added: pd.DataFrame, faults: dict[str, str]) -> dict:
 
 def measure(plant: str, model: str | None, with_inputs: bool) -> list[dict]:
     """A record for each event that a seeded fault began."""
-    records, cases = [], some_cases(plant)
+    records = []
+    cases = some_cases(plant)
     for case, healthy in cases:
         monitor = Monitor(model, inputs=case.inputs if with_inputs else None).fit(case.training)
         for clean, faulty, lead, faults in trials(case, healthy, TRIALS // len(cases)):
-            anyway, result = monitor.detect(clean).events, monitor.detect(faulty)
+            anyway = monitor.detect(clean).events
+            result = monitor.detect(faulty)
             alarm = result.scores["alarm"].to_numpy()
             for event in result.events[result.events["first_row"] >= lead].itertuples():
                 overlaps = (anyway["first_row"] <= event.last_row) & (anyway["last_row"] >= event.first_row)

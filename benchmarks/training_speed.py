@@ -16,8 +16,12 @@ from benchmarks.timing import Row, median_seconds
 from nbtorch import VAE, Autoencoder, DistributedVAE, Monitor, Training
 from nbtorch.models.base import NormalModel
 
-ROWS, SENSORS, HIDDEN, LATENT = 24_000, 52, 48, 28
-EPOCHS, BATCH = 50, 1024
+ROWS = 24_000
+SENSORS = 52
+HIDDEN = 48
+LATENT = 28
+EPOCHS = 50
+BATCH = 1024
 TRAINED_ROWS = round(0.85 * ROWS)
 
 
@@ -44,7 +48,8 @@ def fit_bare(variational: bool, frame: pd.DataFrame) -> None:
     optimizer = torch.optim.Adam([*encoder.parameters(), *decoder.parameters()], fused=True)
     for _ in range(EPOCHS):
         for batch in rows[torch.randperm(len(rows))].split(BATCH):
-            code, penalty = encoder(batch), 0.0
+            code = encoder(batch)
+            penalty = 0.0
             if variational:
                 mean, log_variance = code.chunk(2, dim=1)
                 code = mean + (0.5 * log_variance).exp() * torch.randn_like(mean)
@@ -78,7 +83,8 @@ def networks(repeats: int = 5) -> list[Row]:
     """The same network, batch and epochs under nbtorch, a bare loop and PyOD."""
     rows: list[Row] = []
     for kind, variational in ((Autoencoder, False), (VAE, True)):
-        model, name = kind(LATENT, [HIDDEN], bypass=False), kind.__name__
+        model = kind(LATENT, [HIDDEN], bypass=False)
+        name = kind.__name__
         fits = [partial(fit_ours, model), partial(fit_bare, variational), partial(fit_pyod, variational)]
         ours, bare, pyod = seconds(fits, repeats)
         rows += [
@@ -92,14 +98,16 @@ def sequence(repeats: int = 1, epochs: tuple[int, ...] = (5, 10)) -> list[Row]:
     """The sequence model beside PyOD's LSTM detector, at default sizes, on the same rows and epochs."""
     from pyod.models.ts_lstm import LSTMAD
 
-    frame, table = plant().iloc[:6000], []
+    frame = plant().iloc[:6000]
+    table = []
     # We hold out 15 % of the rows to stop by, so the peer is given only those that we train on.
     rows = frame.to_numpy()[: round(0.85 * len(frame))]
     for count in epochs:
         monitor = Monitor("sequence", training=Training(max_epochs=count, patience=count))
         fits = [partial(monitor.fit, frame), partial(LSTMAD(epochs=count).fit, rows)]
         ours, pyod = median_seconds(fits, repeats)
-        work, ratio = f"Sequence model training, {count} epochs", f"{pyod / ours:.1f} times faster"
+        work = f"Sequence model training, {count} epochs"
+        ratio = f"{pyod / ours:.1f} times faster"
         table.append((work, f"{ours:.2f} s", f"PyOD's LSTM {pyod:.2f} s", ratio))
     return table
 

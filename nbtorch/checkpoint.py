@@ -353,5 +353,6 @@ def _format_1_class(name: str, settings: dict[str, Any]) -> type[Part] | None:
     users = users_class(name)
     if built_in is None or users is None:
         return built_in or users
-    ours, theirs = (part.defaults().keys() - set(part.transient) for part in (built_in, users))
+    ours = built_in.defaults().keys() - set(built_in.transient)
+    theirs = users.defaults().keys() - set(users.transient)
     return users if settings.keys() == theirs != ours else built_in

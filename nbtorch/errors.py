@@ -44,9 +44,11 @@ class NbtorchWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the line of the user's program that called into nbtorch."""
     package = str(Path(__file__).parent)
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, NbtorchWarning, stacklevel=level)
 
 

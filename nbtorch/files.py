@@ -60,7 +60,8 @@ def output_error(path: str | os.PathLike[str], error: OSError) -> OutputError:
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     """A binary file that replaces `path` only once it is complete and on disk."""
     path = Path(path).expanduser()
-    partial, staged = _partial(path), _staged_beside(path)
+    partial = _partial(path)
+    staged = _staged_beside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("xb") as file:

@@ -191,7 +191,8 @@ def dies(mutant: Mutant, tests: list[str], seconds: int) -> bool:
     """Whether one of the tests fails with the mutant in place."""
     if not tests:
         return False
-    source, times = mutant.path.read_bytes(), mutant.path.stat()
+    source = mutant.path.read_bytes()
+    times = mutant.path.stat()
     try:
         mutant.path.write_bytes(mutant.applied_to(source))
         status = forked(lambda: pytest.main(["-x", "-q", "--tb=no", *tests]), seconds, is_quiet=True)

@@ -17,7 +17,8 @@ import nbtorch
 from nbtorch.datasets.simulators import cold_end
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "report.png"
-WIDTH, DAY = 1240, 1440
+WIDTH = 1240
+DAY = 1440
 SHEET = {
     "load": {"description": "Load", "unit": "MW", "kind": "input"},
     "water_temperature": {"description": "Cooling water", "unit": "°C", "kind": "input"},

@@ -93,7 +93,8 @@ def hydra_request(
         return None
     is_sweep = multirun or str(config.hydra.mode).endswith("MULTIRUN")
     if not is_sweep:
-        (whole,), swept = expand(overrides, False), []
+        (whole,) = expand(overrides, False)
+        swept = []
     return HydraRequest(setup + _opened(whole), config, changed, swept, is_sweep)
 
 
@@ -143,7 +144,8 @@ def describe(command: str, overrides: list[str]) -> str:
     if "task" in given and (task := CONF / "task" / f"{given['task']}.yaml").is_file():
         given = _default_choices(task) | given
     main = CONF / f"{command}.yaml"
-    groups, options = [], [_commented_options(main)]
+    groups = []
+    options = [_commented_options(main)]
     for group, usual in _default_choices(main).items():
         groups.append(f"  {group}= {' | '.join(_choices(group))}")
         if (chosen := CONF / group / f"{given.get(group, usual)}.yaml").is_file():
@@ -228,7 +230,8 @@ def _from_file(command: str, file: Path, overridden: set[str]) -> list[str]:
         raise ConfigError(f"Cannot read the config {file}: {hide_password(str(error))}") from error
     if not isinstance(content, dict):
         raise ConfigError(f"{file} must hold `key: value` lines, as a config.yaml of an earlier run does.")
-    store, choices = ConfigStore.instance(), []
+    store = ConfigStore.instance()
+    choices = []
     for group in [group for group in _default_choices(CONF / f"{command}.yaml") if group in content]:
         if group in overridden:
             del content[group]

@@ -39,7 +39,8 @@ def launch_with_hydra(command: str, request: HydraRequest, job: Callable[[DictCo
     root, own_out = _folder(command, request)
     # A launcher's workers are new processes, which never saw the password that the URL has lost.
     url = with_password(str(OmegaConf.select(request.config, "data.url")))
-    is_sweep, start = request.is_sweep, Path.cwd()
+    is_sweep = request.is_sweep
+    start = Path.cwd()
 
     def task(config: DictConfig) -> Any:
         hide_password(url)
@@ -109,9 +110,13 @@ def _folder(command: str, request: HydraRequest) -> tuple[str, bool]:
 @contextmanager
 def _as_a_hydra_program(arguments: list[str]) -> Iterator[None]:
     """`hydra.main` reads `sys.argv`, takes over logging, and exits on an error unless it is told not to."""
-    root, argv, full_error = logging.getLogger(), sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    handlers, level = root.handlers[:], root.level
-    sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["nbtorch", *arguments], "1"
+    root = logging.getLogger()
+    argv = sys.argv
+    full_error = os.environ.get("HYDRA_FULL_ERROR")
+    handlers = root.handlers[:]
+    level = root.level
+    sys.argv = ["nbtorch", *arguments]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         yield
     finally:

@@ -45,7 +45,9 @@ def expand(overrides: list[str], multirun: bool) -> list[list[str]]:
 
 def unexpanded(overrides: list[str]) -> tuple[list[str], list[str], list[str]]:
     """For Hydra's own sweepers: the overrides whole, those of one sample run, and the keys that are swept."""
-    whole, sample, swept = [_parseable(override, True) for override in overrides], [], []
+    whole = [_parseable(override, True) for override in overrides]
+    sample = []
+    swept = []
     try:
         for override in OverridesParser.create().parse_overrides(whole):
             if not override.is_sweep_override():
@@ -70,9 +72,11 @@ def _parseable(override: str, multirun: bool) -> str:
         )
     leaf = key_of(override).rpartition(".")[2]
     try:
-        is_sweep, parses = OverridesParser.create().parse_override(override).is_sweep_override(), True
+        is_sweep = OverridesParser.create().parse_override(override).is_sweep_override()
+        parses = True
     except HydraException:
-        is_sweep, parses = multirun and "," in value and not value.startswith("["), False
+        is_sweep = multirun and "," in value and not value.startswith("[")
+        parses = False
     if is_sweep and multirun:
         return override if parses else f"{key}={_quoted_items(value)}"
     if (

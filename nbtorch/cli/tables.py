@@ -82,7 +82,8 @@ def write_abnormal_periods(folder: Path, summary: dict[str, Any], data: DictConf
     """
     relations = summary["relations"].values() if "relations" in summary else [summary]
     periods = [period for own in relations for period in own["abnormal_periods"]]
-    path, excluded = folder / ABNORMAL_PERIODS, plain(data.get("exclude"))
+    path = folder / ABNORMAL_PERIODS
+    excluded = plain(data.get("exclude"))
     is_excluded = names_file(excluded, path)
     if not periods:
         if not is_excluded:

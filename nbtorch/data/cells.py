@@ -8,7 +8,8 @@ from torch import Tensor
 
 SMALLEST_POOL = 8
 _OUTLYING_DEVIATIONS = 6.0
-_WINDOWS_IN_ALL, _WINDOWS_A_GROUP = 300_000, (2_000, 100_000)
+_WINDOWS_IN_ALL = 300_000
+_WINDOWS_A_GROUP = (2_000, 100_000)
 
 
 def joined(runs: list[Tensor], gap: int) -> Tensor:
@@ -31,7 +32,8 @@ def similar_cells(series: Tensor) -> Tensor:
     features = _features(series)
     earlier, later = (_features(half) for half in _halves(series))
     squared_errors = ((earlier - later) / 2).square()
-    pending, groups = [torch.arange(series.shape[1])], []
+    pending = [torch.arange(series.shape[1])]
+    groups = []
     while pending:
         cells = pending.pop()
         if len(cells) < SMALLEST_POOL:
@@ -61,7 +63,8 @@ def pooled_scale(series: Tensor, groups: Tensor) -> Tensor:
     whole, earlier, later = (part.nanmean(0).log() / 2 for part in (steps, *_halves(steps)))
 
     def group_mean(values: Tensor) -> Tensor:
-        known, totals = values.isfinite(), values.new_zeros(len(values))
+        known = values.isfinite()
+        totals = values.new_zeros(len(values))
         sums = totals.index_add(0, groups, values.where(known, 0))
         return (sums / totals.index_add(0, groups, known.to(values.dtype)))[groups]
 
@@ -77,7 +80,8 @@ def pooled_windows(series: Tensor, groups: Tensor, width: int) -> tuple[Tensor, 
         Windows [G, V, width], oldest value first and NaN beyond a group's own count; and for each [G, V],
         how far through the record it lies, from 0 to 1.
     """
-    sizes, starts = groups.bincount()[:, None], len(series) - width + 1
+    sizes = groups.bincount()[:, None]
+    starts = len(series) - width + 1
     fewest, most = _WINDOWS_A_GROUP
     counts = (sizes * starts).clamp(max=min(max(_WINDOWS_IN_ALL // len(sizes), fewest), most))
     positions = torch.arange(int(counts.max()))
@@ -91,7 +95,8 @@ def _split(points: Tensor, axis: int) -> Tensor:
     """Two-means, from a cut through the middle of one axis."""
     is_high = points[:, axis] > (points[:, axis].min() + points[:, axis].max()) / 2
     for _ in range(3):
-        high, low = ((points - points[side].mean(0)).norm(dim=1) for side in (is_high, ~is_high))
+        high = (points - points[is_high].mean(0)).norm(dim=1)
+        low = (points - points[~is_high].mean(0)).norm(dim=1)
         is_high = high < low
     return is_high
 

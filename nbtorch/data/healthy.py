@@ -33,7 +33,8 @@ class Healthy:
 
     def between(self, start: int, stop: int) -> Self:
         """Rows `start` to `stop` of the record, counted across runs."""
-        runs, offset = [], 0
+        runs = []
+        offset = 0
         for run in self.runs:
             runs.append(run[max(start - offset, 0) : max(stop - offset, 0)])
             offset += len(run)

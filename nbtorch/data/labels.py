@@ -8,7 +8,8 @@ import pandas as pd
 from nbtorch.data.times import became
 from nbtorch.errors import DataError, listed
 
-HEALTHY, UNLABELLED = 0, -1
+HEALTHY = 0
+UNLABELLED = -1
 MOST_FAULTS = 200
 
 _HEALTHY_WORDS = ("0", "false", "no", "normal", "healthy", "ok", "good", "none", "no_fault", "no fault")

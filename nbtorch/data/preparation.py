@@ -18,9 +18,8 @@ def choose_columns(frame: pd.DataFrame, target: list[str], inputs: list[str]) ->
     if frame.shape[1] > MAX_COLUMNS:
         raise DataError(f"{frame.shape[1]:,} columns are more than the {MAX_COLUMNS:,} allowed. Choose some.")
     names = [str(name) for name in frame.columns]
-    target, inputs = (
-        [names[p] for p in locate(list(dict.fromkeys(given)), names)] for given in (target, inputs)
-    )
+    target = [names[p] for p in locate(list(dict.fromkeys(target)), names)]
+    inputs = [names[p] for p in locate(list(dict.fromkeys(inputs)), names)]
     if both := [name for name in target if name in inputs]:
         raise ConfigError(f"{listed(both)} cannot be both a target and an input.")
     if not (target and inputs):

@@ -87,9 +87,11 @@ def describe_duration(seconds: float) -> str:
 
 def seconds_spanned(start: object, end: object, period: float | None) -> float:
     """How long the rows from one label to another last, the last row included. NaN if they have no times."""
-    start, end = (label[-1] if isinstance(label, tuple) else label for label in (start, end))
+    start = start[-1] if isinstance(start, tuple) else start
+    end = end[-1] if isinstance(end, tuple) else end
     if isinstance(start, pd.Period) and isinstance(end, pd.Period):
-        start, end = start.start_time, end.start_time
+        start = start.start_time
+        end = end.start_time
     if not (isinstance(start, pd.Timestamp) and isinstance(end, pd.Timestamp)) or end < start:
         return np.nan
     return (end - start).total_seconds() + (period or 0)
@@ -148,7 +150,8 @@ class Clock:
 
     def starts_in(self, frame: pd.DataFrame) -> np.ndarray:
         """`starts`, and also after each period that the reader has excluded, however short."""
-        starts, times = self.starts(frame.index), time_index(frame.index)
+        starts = self.starts(frame.index)
+        times = time_index(frame.index)
         if times is not None and (cuts := Provenance.of(frame).cuts):
             starts |= np.isin(times.as_unit("ns").asi8, cuts)
         return starts

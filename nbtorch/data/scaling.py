@@ -28,16 +28,20 @@ class Scaler(Module):
 
     def fit(self, rows: Tensor) -> Self:
         """Learn from `rows` [N, n]. A constant column keeps its own units, so that a later move shows."""
-        low, high, mean = rows.amin(0), rows.amax(0), torch.mean
+        low = rows.amin(0)
+        high = rows.amax(0)
+        mean = torch.mean
         if low.isnan().any():  # Working around gaps is several times slower.
-            missing, mean = rows.isnan(), torch.nanmean
+            missing = rows.isnan()
+            mean = torch.nanmean
             low = rows.masked_fill(missing, torch.inf).amin(0)
             high = rows.masked_fill(missing, -torch.inf).amax(0)
         if self.method == "standard":
             offset = mean(rows, 0)
             scale = mean((rows - offset).square_(), 0).sqrt()
         else:
-            offset, scale = low, high - low
+            offset = low
+            scale = high - low
         varies = high > low
         self.offset_ = torch.where(varies, offset, low).nan_to_num(posinf=0.0)
         self.scale_ = torch.where(varies & (scale > 0), scale, 1.0)

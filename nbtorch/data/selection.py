@@ -59,7 +59,8 @@ class SelectionTree:
     ) -> None:
         check_count("capacity", capacity, least=2)
         check_count("bits", bits)
-        self.low, self.high = (np.atleast_1d(np.asarray(end, dtype=float)) for end in (low, high))
+        self.low = np.atleast_1d(np.asarray(low, dtype=float))
+        self.high = np.atleast_1d(np.asarray(high, dtype=float))
         if self.low.shape != self.high.shape or not all(0 < side < np.inf for side in self.high - self.low):
             raise ConfigError("low and high must give each variable a finite range, with high above low.")
         if len(self.low) > _MOST_VARIABLES or bits > _MOST_BITS or not ageing >= 0:
@@ -67,7 +68,9 @@ class SelectionTree:
                 f"A selection tree takes up to {_MOST_VARIABLES} variables, up to {_MOST_BITS} bits, "
                 "and an ageing of at least 0."
             )
-        self.capacity, self.bits, self.ageing = capacity, bits, ageing
+        self.capacity = capacity
+        self.bits = bits
+        self.ageing = ageing
         self.seen = 0
         self._root = _Node(None, 0, _Sample(-1, [], [], [-np.inf]))  # type: ignore[arg-type]
         # By level. Dicts serve as ordered sets, so that ties fall the same way in every run.

@@ -24,7 +24,9 @@ def with_time_index(frame: pd.DataFrame) -> pd.DataFrame:
     if isinstance(inner, pd.DatetimeIndex | pd.PeriodIndex) or not len(frame):
         return frame
     if _holds_times(inner):
-        name, written, rest = "The index", inner, frame
+        name = "The index"
+        written = inner
+        rest = frame
     else:
         kinds = enumerate(frame.dtypes.tolist())
         found = [at for at, dtype in kinds if dtype.kind in "MO" and _holds_times(frame.iloc[:, at])]
@@ -32,7 +34,8 @@ def with_time_index(frame: pd.DataFrame) -> pd.DataFrame:
             return frame
         if len(found) > 1:
             return _untimed(frame, f"The columns {listed(frame.columns[found])} all hold times", "set_index")
-        name, written = f"The column {frame.columns[found[0]]!r}", pd.Index(frame.iloc[:, found[0]])
+        name = f"The column {frame.columns[found[0]]!r}"
+        written = pd.Index(frame.iloc[:, found[0]])
         rest = frame.iloc[:, np.arange(frame.shape[1]) != found[0]]
     times = _parsed(written)
     if times is None:
@@ -48,7 +51,8 @@ def with_time_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 def became(written: pd.Index, index: pd.Index) -> bool:
     """Whether `with_time_index` may have put `index` in the place of `written`."""
-    times, inner = index.get_level_values(-1), written.get_level_values(-1)
+    times = index.get_level_values(-1)
+    inner = written.get_level_values(-1)
     if not isinstance(times, pd.DatetimeIndex) or isinstance(inner, pd.DatetimeIndex):
         return False
     if _holds_times(inner):
@@ -69,7 +73,8 @@ def _parsed(written: pd.Index) -> pd.DatetimeIndex | None:
         return None
     if isinstance(written, pd.DatetimeIndex):
         return written
-    first, readings = written[0], []
+    first = written[0]
+    readings = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of the order of day and month, which is settled here.
         patterns: set[str | None] = {"ISO8601"}

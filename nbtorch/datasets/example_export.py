@@ -20,7 +20,8 @@ _TAGS = {
     "hotwell_temperature": ("TT302", "°C"),
     "feedwater_temperature": ("TT401", "°C"),
 }
-_START, _DAYS = "2025-06-01", 44
+_START = "2025-06-01"
+_DAYS = 44
 _LEAKS = [("2025-06-17 08:00", "2025-06-17 20:00"), ("2025-07-11 06:00", "2025-07-12 06:00")]
 _REPLACED, _NEW_OFFSET = "2025-07-04 10:00", 0.6  # When the outlet thermometer was, and its error in °C.
 _BAD_READINGS = 40
@@ -28,7 +29,8 @@ _BAD_READINGS = 40
 
 def export_text() -> str:
     """The text of the file: a row every five minutes, from 1 June to 14 July 2025."""
-    record, leaking = (cold_end(_DAYS, event=event, during=(0, 1), start=_START) for event in (None, "leak"))
+    record = cold_end(_DAYS, event=None, during=(0, 1), start=_START)
+    leaking = cold_end(_DAYS, event="leak", during=(0, 1), start=_START)
     for start, end in _LEAKS:
         record.loc[start:end] = leaking.loc[start:end]
     record.loc[_REPLACED:, "outlet_temperature"] += _NEW_OFFSET

@@ -55,7 +55,8 @@ def infrared_scan(
         check_count(option, count)
     for option, count in {"fires": fires, "spikes": spikes, "cooling": cooling, "seed": seed}.items():
         check_count(option, count, least=0)
-    kinds, cells = np.repeat(EVENTS, [fires, spikes, cooling]), ranges * azimuths
+    kinds = np.repeat(EVENTS, [fires, spikes, cooling])
+    cells = ranges * azimuths
     if len(kinds) > cells or (len(kinds) and scans < _SETTLING_SCANS + EVENT_SCANS):
         raise ConfigError(
             f"{len(kinds)} events need as many cells and at least {_SETTLING_SCANS + EVENT_SCANS} scans, but "
@@ -102,8 +103,13 @@ class InfraredScan(Dataset):
     ) -> None:
         check_count("scans", scans)
         check_count("seed", seed, least=0)
-        self.scans, self.size, self.strength, self.seed = scans, (ranges, azimuths), strength, seed
-        self.fires, self.spikes, self.cooling = fires, spikes, cooling
+        self.scans = scans
+        self.size = (ranges, azimuths)
+        self.strength = strength
+        self.seed = seed
+        self.fires = fires
+        self.spikes = spikes
+        self.cooling = cooling
 
     def training(self) -> pd.DataFrame:
         return infrared_scan(self.scans, *self.size, seed=self.seed)[0]

@@ -20,7 +20,8 @@ CONDENSER_EVENTS = ("leak", "trip", "cold_water")
 CHEMISTRY_EVENTS = ("air_leak",)
 SECOND_HALF = (0.5, 1.0)
 
-_LEAST_LOAD, _FULL_LOAD = 180.0, 350.0
+_LEAST_LOAD = 180.0
+_FULL_LOAD = 350.0
 
 Events = str | Sequence[str] | None
 
@@ -136,7 +137,9 @@ class _Simulated(Dataset):
     new_days: ClassVar[int]
 
     def __init__(self, days: int, seed: int = 0, event: Events = None) -> None:
-        self.days, self.seed, self.event = days, seed, event
+        self.days = days
+        self.seed = seed
+        self.event = event
 
     def training(self) -> pd.DataFrame:
         return type(self).simulate(self.days, self.seed)
@@ -159,19 +162,25 @@ class _Simulated(Dataset):
 class Condenser(_Simulated):
     """The simulated `condenser`. Its new data are two days, with any event in the second."""
 
-    simulate, faults, new_days = condenser, ("leak",), 2
+    simulate = condenser
+    faults = ("leak",)
+    new_days = 2
 
 
 class ColdEnd(_Simulated):
     """The simulated `cold_end`. Its new data are two days, with any event in the second."""
 
-    simulate, faults, new_days = cold_end, ("leak",), 2
+    simulate = cold_end
+    faults = ("leak",)
+    new_days = 2
 
 
 class WaterChemistry(_Simulated):
     """The simulated `water_chemistry`. Its new data are six days, with any event in the last three."""
 
-    simulate, faults, new_days = water_chemistry, CHEMISTRY_EVENTS, 6
+    simulate = water_chemistry
+    faults = CHEMISTRY_EVENTS
+    new_days = 6
 
 
 def _record(days: int, seed: int, start: str, period: str) -> tuple[np.random.Generator, pd.DatetimeIndex]:

@@ -35,11 +35,9 @@ class SyntheticSeries(Series):
         check_count("data.seed", seed, least=0)
         random = np.random.default_rng(seed)
         rows = _SETTLING_ROWS + self.training_rows + self.new_rows
-        noise, inputs, output = (
-            random.normal(0, self.deviation, rows),
-            self._inputs(random, rows),
-            np.zeros(rows),
-        )
+        noise = random.normal(0, self.deviation, rows)
+        inputs = self._inputs(random, rows)
+        output = np.zeros(rows)
         for t in range(10, rows):
             output[t] = self._expected(t, output, inputs, noise) + noise[t]
         self.table = pd.DataFrame({"d": output, **inputs})[_SETTLING_ROWS:].reset_index(drop=True)
@@ -61,13 +59,16 @@ class SyntheticSeries(Series):
 class Chen(SyntheticSeries):
     """A nonlinear autoregression with the uniform input `u`."""
 
-    training_rows, new_rows, deviation = 1000, 500, 0.2
+    training_rows = 1000
+    new_rows = 500
+    deviation = 0.2
 
     def _inputs(self, random: np.random.Generator, rows: int) -> dict[str, np.ndarray]:
         return {"u": random.uniform(-math.sqrt(3), math.sqrt(3), rows)}
 
     def _expected(self, t: int, d: np.ndarray, inputs: dict[str, np.ndarray], e: np.ndarray) -> float:
-        u, bump = inputs["u"], math.exp(-(d[t - 1] ** 2))
+        u = inputs["u"]
+        bump = math.exp(-(d[t - 1] ** 2))
         driven = u[t - 1] + 0.2 * u[t - 2] + 0.1 * u[t - 1] * u[t - 2]
         return (0.8 - 0.5 * bump) * d[t - 1] - (0.3 + 0.9 * bump) * d[t - 2] + driven
 
@@ -75,7 +76,8 @@ class Chen(SyntheticSeries):
 class Bilinear(SyntheticSeries):
     """An autoregression in which the last output multiplies the last noise."""
 
-    training_rows, new_rows = 1000, 500
+    training_rows = 1000
+    new_rows = 500
 
     def _expected(self, t: int, d: np.ndarray, inputs: dict[str, np.ndarray], e: np.ndarray) -> float:
         return 0.4 * d[t - 1] - 0.3 * d[t - 2] + 0.5 * d[t - 1] * e[t - 1]
@@ -105,5 +107,7 @@ class SensitivityExample(SyntheticSeries):
         return {f"x{delay + 1}": np.roll(signal, delay) for delay in range(10)}
 
     def _expected(self, t: int, d: np.ndarray, inputs: dict[str, np.ndarray], e: np.ndarray) -> float:
-        x2, x5, x7 = (inputs[name][t] for name in ("x2", "x5", "x7"))
+        x2 = inputs["x2"][t]
+        x5 = inputs["x5"][t]
+        x7 = inputs["x7"][t]
         return 0.5 * x2 - 0.6 * x5 - 0.2 * x5**2 + 0.3 * x7 + 0.3 * x7**2

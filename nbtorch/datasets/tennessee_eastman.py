@@ -33,7 +33,8 @@ class TennesseeEastman(Dataset):
         check_choice("data.normal", normal, ("d00_te", "braatz", "long"))
         if type(fault) is not int or fault not in (0, *FAULTS):
             raise ConfigError(f"data.fault must be a number from 1 to 21, or 0 for none, not {fault!r}.")
-        self.normal, self.fault = normal, fault
+        self.normal = normal
+        self.fault = fault
 
     def training(self) -> pd.DataFrame:
         if self.normal == "d00_te":

@@ -33,7 +33,8 @@ def abnormal_periods(explained: list[Explanation], sensors: list[str]) -> list[l
     rows = np.arange(len(residual))
     if explained[0].first_row is not None:
         rows = np.concatenate([np.arange(len(e.residual)) + (e.first_row or 0) for e in explained])
-    height, culprit = np.zeros(len(rows)), np.zeros(len(rows), dtype=int)
+    height = np.zeros(len(rows))
+    culprit = np.zeros(len(rows), dtype=int)
     for first, which in product(range(0, residual.shape[2], _SENSORS_AT_ONCE), range(residual.shape[1])):
         view = residual[:, which, first : first + _SENSORS_AT_ONCE]
         for signal in (view, signal_of(view, "variance")):

@@ -64,7 +64,9 @@ class Observer(Module):
         names = [statistic.name for statistic in statistics]
         if not names or len(set(names)) < len(names):
             raise ConfigError(f"statistics must name at least one, and none twice, but they are {names}.")
-        self.model, self.statistics, self.region = model, statistics, region
+        self.model = model
+        self.statistics = statistics
+        self.region = region
         self.deadband = deadband
 
     @property

@@ -55,7 +55,9 @@ class ConfidenceRegion(Module):
     ) -> None:
         super().__init__()
         check_choice("region.variance", variance, ("likelihood", "smoothed", "constant", "none"))
-        self.units, self.unknown_rate, self.min_width = units, unknown_rate, min_width
+        self.units = units
+        self.unknown_rate = unknown_rate
+        self.min_width = min_width
         self.variance = variance
         self._new_density()  # Checks the other settings.
 
@@ -75,7 +77,8 @@ class ConfidenceRegion(Module):
         kept = explained.nonzero()[rows, 0]
         squares = torch.cat([residual[kept], errors[kept]], dim=1).double().square()
         variances = self._unit_variances(self.density_.log_activations(conditions[rows]), squares)
-        scaled, physical = variances[:, :width], variances[:, width:]
+        scaled = variances[:, :width]
+        physical = variances[:, width:]
         self.residual_variances_ = torch.where(scaled.amax(0) > _ROUNDING, scaled, 1.0)
         resolution = 1e-9 * torch.cat([e.observed for e in explanations]).abs().nanmean(0).nan_to_num()
         self.error_variances_ = physical.maximum(resolution.clamp(min=1e-12).square())
@@ -83,7 +86,8 @@ class ConfidenceRegion(Module):
 
     def forward(self, explanation: Explanation) -> tuple[Explanation, dict[str, Tensor]]:
         """The explanation with its residual in local deviations and its `spread`; the density's columns."""
-        conditions, residual = _conditions(explanation), explanation.residual
+        conditions = _conditions(explanation)
+        residual = explanation.residual
         activations = self.density_.log_activations(conditions)
         shares = activations.softmax(1)
         if self.variance != "none":
@@ -131,7 +135,8 @@ def _likeliest(variances: Tensor, shares: Tensor, squares: Tensor, present: Tens
     persistence = ((centred[1:] * centred[:-1]).sum(0) / power).clamp(0, 0.98)
     noise = power / present.sum(0).clamp(min=1) * (1 + persistence) / (1 - persistence)
     support = shares.square().T @ present + 1e-9  # A row that units share tells less about each.
-    chance, weights = noise / support, support / support.sum(0)
+    chance = noise / support
+    weights = support / support.sum(0)
     centre = (weights * variances.log()).sum(0)
     differences = variances.log() - centre
     real = (weights * (differences.square() - chance)).sum(0).clamp(min=0)

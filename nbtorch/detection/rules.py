@@ -24,7 +24,8 @@ class Persistence(Part):
         check_count("rule.n", n)
         if k > n:
             raise ConfigError(f"An alarm cannot need {k} of {n} rows. Lower rule.k or raise rule.n.")
-        self.k, self.n = k, n
+        self.k = k
+        self.n = n
 
     def initial_memory(self, width: int) -> Tensor:
         """No earlier row exceeds, in any of `width` columns."""

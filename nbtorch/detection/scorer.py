@@ -54,7 +54,8 @@ class Scored:
         readings = self.observation.readings
         if len(readings) == 1:
             (reading,) = readings.values()
-            highest, shares = reading.value, reading.contributions()
+            highest = reading.value
+            shares = reading.contributions()
         else:
             ratios = torch.stack([reading.value / self.limits[name] for name, reading in readings.items()])
             highest, leader = ratios.max(0)
@@ -112,7 +113,10 @@ class Scorer(nn.Module):
         signals: Signals | None = None,
     ) -> None:
         super().__init__()
-        self.observer, self.rule, self.running, self.width = observer, rule, running, width
+        self.observer = observer
+        self.rule = rule
+        self.running = running
+        self.width = width
         self.signals = signals
         self.running_column = None if running is None else columns.index(running.column)
         self.names = observer.names
@@ -179,7 +183,9 @@ class Scorer(nn.Module):
         # Infinity less itself is NaN, so it goes missing. A wild finite reading must come out as a fault;
         # unclamped, it would overflow and go unscored.
         rows = (rows - rows + rows).clamp(-LARGEST_VALUE, LARGEST_VALUE)
-        stopped, unseen, following = None, None, {}
+        stopped = None
+        unseen = None
+        following = {}
         if self.running is not None:
             stopped, following["running"] = self.running(rows[:, self.running_column], state["running"])
         if self.signals is not None:
@@ -207,7 +213,8 @@ class Scorer(nn.Module):
         """The verdicts, in operators alone, so that tensors and plain numbers share one logic."""
         known, stopped, unseen = circumstances
         score = values["score"]
-        exceeds, is_scored = score > limits["score"], score == score
+        exceeds = score > limits["score"]
+        is_scored = score == score
         # Outside the confidence region most models have no authority, so only known rows count.
         counted = exceeds if known is None or self._judges_unknown else exceeds & known
         flags = [counted, exceeds, *(values[part] > limits[part] for part in self.parts)]

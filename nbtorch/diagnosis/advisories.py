@@ -186,7 +186,8 @@ class AdvisoryTracker:
             flagged = np.flatnonzero(~np.isnan(shifts[:, position]))
             apart = (np.diff(scored[flagged]) > ADVISORY_GAP) | (runs[flagged[1:]] != runs[flagged[:-1]])
             for group in np.split(flagged, np.flatnonzero(apart) + 1):
-                start, end = int(group[0]), int(group[-1])
+                start = int(group[0])
+                end = int(group[-1])
                 values = np.column_stack([shifts[group, position], *(table[group] for table in tables)])
                 standing = self._latest.get(position)
                 if standing is None or not standing.may_go_on(scored[start], runs[start]):
@@ -235,7 +236,8 @@ class AdvisoryTracker:
         )
 
     def _symptom(self, standing: _Standing, sensor: SensorFacts, means: _Means) -> Symptom | None:
-        shifts, readings = standing.recent[:, 0], standing.recent[:, 1 + standing.position]
+        shifts = standing.recent[:, 0]
+        readings = standing.recent[:, 1 + standing.position]
         expected = float(means.readings[standing.position]) - means.shift
         fields: dict[str, Any] = {"sensor": sensor, "position": standing.position, "spread": means.spread}
         if np.ptp(readings) == 0 and len(readings) >= FLAT_THROUGHOUT.repeats_needed(sensor.flat_rows):

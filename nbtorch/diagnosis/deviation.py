@@ -53,7 +53,8 @@ def is_slight(size: float, sensor: SensorFacts) -> bool:
 
 def trend(early: float, late: float, sensor: SensorFacts) -> str:
     """`worsening`, `easing` or nothing, for a deviation that went from `early` to `late`."""
-    early, late = abs(early), abs(late)
+    early = abs(early)
+    late = abs(late)
     if not abs(late - early) > np.nan_to_num(sensor.error):
         return ""
     if late > _CLEAR_CHANGE * early:

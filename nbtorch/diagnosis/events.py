@@ -106,7 +106,8 @@ class EventTracker:
         alarms = np.flatnonzero(rows.scores["alarm"].to_numpy())
         apart = (np.diff(alarms) > EVENT_GAP + 1) | (np.diff(run_starts[alarms]) != 0)
         for group in np.split(alarms, np.flatnonzero(apart) + 1) if len(alarms) else []:
-            first, run_start = offset + int(group[0]), int(run_starts[group[0]])
+            first = offset + int(group[0])
+            run_start = int(run_starts[group[0]])
             self._close_before(first, run_start)
             self._open = self._open or self._begin(first, run_start, None, set())
             self._open.pending = np.concatenate([self._open.pending, offset + group])
@@ -154,11 +155,10 @@ class EventTracker:
     def _is_echo(self, sensor: int, rows: np.ndarray, known: set[int]) -> bool:
         block = Buckets(most=1)
         block.add(self._recent.values(rows))
-        means, sensors = block.means()[0], len(self._diagnoser.sensors)
-        readings, deviations = (
-            means[columns_of("observed", sensors).start : ROW],
-            means[columns_of("deviation", sensors)],
-        )
+        means = block.means()[0]
+        sensors = len(self._diagnoser.sensors)
+        readings = means[columns_of("observed", sensors).start : ROW]
+        deviations = means[columns_of("deviation", sensors)]
         # A new noise has no mean to explain away.
         is_shift = 2 * abs(deviations[sensor]) > np.sqrt(block.square[0, sensor] / len(rows))
         return bool(is_shift) and self._diagnoser.is_echo(readings, deviations[sensor], sensor, known)
@@ -183,7 +183,8 @@ class EventTracker:
         usual_share = earlier(shares, "total", "share")
         needed = np.fmax(_FAR_OFF * self._diagnoser.errors, _FAR_MORE * usual_size)
         gains = np.median(shares[1:], axis=1) - usual_share
-        blocks, riser = np.arange(len(gains)), np.nan_to_num(gains).argmax(1)
+        blocks = np.arange(len(gains))
+        riser = np.nan_to_num(gains).argmax(1)
         is_new = (
             (np.median(sizes[1:], axis=1) > needed)[blocks, riser]
             & (gains[blocks, riser] > self._monitor.limit)
@@ -213,11 +214,15 @@ class EventTracker:
         )
 
         last_row = int(event.pending[-1])
-        start, end, since = event.labels[-1], self._recent.labels(last_row), event.labels[-rows_changed]
+        start = event.labels[-1]
+        end = self._recent.labels(last_row)
+        since = event.labels[-rows_changed]
         run = None
         if self._names_runs:
             run = start[0]
-            start, end, since = start[-1], end[-1], since[-1]
+            start = start[-1]
+            end = end[-1]
+            since = since[-1]
         since_row = event.first_row - rows_changed + 1
         faulty_rows = buckets.high[at_fault - 1, ROW] - since_row + 1
         faulty_seconds = (

@@ -14,7 +14,9 @@ from nbtorch.results.sensor_facts import SensorFacts
 
 CHANNELS = ("deviation", "share", "stuck", "roughness", "repeats", "observed")
 """The columns of a remembered row begin with these, one for each sensor. Then come the inputs and these:"""
-ROW, SCORE, EXCEEDS = -3, -2, -1
+ROW = -3
+SCORE = -2
+EXCEEDS = -1
 
 
 def columns_of(channel: str, sensors: int) -> slice:
@@ -30,12 +32,15 @@ class RecentRows:
     """
 
     def __init__(self, sensors: list[SensorFacts]) -> None:
-        self._sensors, self.seen = sensors, 0
-        self._labels, self._values = pd.Index([]), np.empty((0, 0))
+        self._sensors = sensors
+        self.seen = 0
+        self._labels = pd.Index([])
+        self._values = np.empty((0, 0))
 
     def add(self, rows: ScoredRows, stuck: np.ndarray) -> None:
         """Take the next rows, and where [T, m] a sensor is known to be stuck in them."""
-        observed, labels = rows.observed.to_numpy(), rows.scores.index
+        observed = rows.observed.to_numpy()
+        labels = rows.scores.index
         deviation = observed - rows.expected.to_numpy()
         readings = np.vstack([self._latest("observed", 2), observed])
         turns = {n: sensor.turn for n, sensor in enumerate(self._sensors) if sensor.is_angle}

@@ -29,7 +29,8 @@ class Isolation:
         self._deviation = np.array([np.nan if column.is_angle else column.deviation for column in columns])
         self._deviation[self._deviation == 0] = np.nan
         self._bounds = np.array([column.bounds() for column in columns]).T
-        self._precision, self._judged = np.array(precision), judged
+        self._precision = np.array(precision)
+        self._judged = judged
 
     def suspects(self, readings: np.ndarray, known: Iterable[int], likely: int) -> list[int]:
         """The `known` faulty sensors, then the fewest others whose mean `readings` spoil the agreement.
@@ -84,7 +85,8 @@ class Isolation:
 
     def _without(self, scaled: np.ndarray, aside: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """x, P x and the diagonal of P, for the precision of the columns that are not set aside."""
-        aside, scaled = sorted(set(aside)), scaled.copy()
+        aside = sorted(set(aside))
+        scaled = scaled.copy()
         scaled[aside] = 0.0
         links = self._precision[aside]
         solved = np.linalg.solve(links[:, aside], links)

@@ -6,7 +6,8 @@ Each function takes one sensor's rows up to that alarm, and returns how many of 
 import numpy as np
 
 _LEAST_SHARE_OF_SHIFT = 0.4
-_FEWEST_FOR_LEVEL, _FEWEST_FOR_SPREAD = 60, 10
+_FEWEST_FOR_LEVEL = 60
+_FEWEST_FOR_SPREAD = 10
 
 
 def rows_shifted(deviations: np.ndarray, shift: float) -> int:
@@ -16,7 +17,8 @@ def rows_shifted(deviations: np.ndarray, shift: float) -> int:
         # A healthy sensor wanders off its expected value too, and the move is from there.
         level = float(np.median(backwards[-len(backwards) // 3 :]))
         if abs(shift - level) > abs(shift) / 2:
-            backwards, shift = backwards - level, shift - level
+            backwards = backwards - level
+            shift = shift - level
     rows = np.arange(1, len(backwards) + 1)
     means = np.abs(backwards.cumsum()) / rows
     # A slight bias that lasts for days is more certain than a large step, but it is not this event.

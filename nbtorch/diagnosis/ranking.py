@@ -207,7 +207,8 @@ def _development(
     events: list[Event], gravest: Event, standing: float | None, rows: int
 ) -> Development | None:
     """Whether it is getting worse: by its size, or else by the time that it spends in alarm."""
-    sensor, measure = gravest.leader.sensor, _measure(gravest.leader)
+    sensor = gravest.leader.sensor
+    measure = _measure(gravest.leader)
     comparable = [
         event
         for event in events

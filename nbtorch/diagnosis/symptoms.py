@@ -100,7 +100,8 @@ class SensorEvidence:
     @cached_property
     def spike(self) -> Spike | None:
         """A brief excursion of its own reading that dwarfs the rest of the event, or led up to it."""
-        deviation, observed = self._deviation, self._observed
+        deviation = self._deviation
+        observed = self._observed
         if self._sensor.is_angle or not deviation.count.any():
             return None
         lows = self._after_lead_up("deviation", deviation.low)
@@ -255,7 +256,8 @@ class SensorEvidence:
         return self._shift(deviation, course)
 
     def _shift(self, deviation: Deviation, course: Course) -> Shift:
-        sensor, size = self._sensor, deviation.mean
+        sensor = self._sensor
+        size = deviation.mean
         keeps_its_side = min(course.early * size, course.late * size) > 0
         is_long = self._evidence.rows >= _FEWEST_FOR_TREND
         has_course = is_long and keeps_its_side and bool(trend(course.early, course.late, sensor))

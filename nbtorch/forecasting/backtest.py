@@ -57,7 +57,8 @@ class Backtest:
         coverage: float,
     ) -> Self:
         """Test on runs, each given by its name, index, rows, and the first row to forecast."""
-        forecasts, paths = [], []
+        forecasts = []
+        paths = []
         for name, index, run, first in runs:
             if first + horizon <= len(run):
                 origins = torch.arange(first, len(run) - horizon + 1, every)

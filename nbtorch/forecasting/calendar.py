@@ -36,7 +36,8 @@ class Calendar(Part):
     timezone_: str | None
 
     def __init__(self, cycles: str | Sequence[str] | None = "auto", timezone: str | None = None) -> None:
-        self.cycles, self.timezone = cycles, timezone
+        self.cycles = cycles
+        self.timezone = timezone
         for cycle in [] if cycles == "auto" else as_names(cycles or None):
             check_choice("calendar", cycle, _SECONDS)
         try:
@@ -49,7 +50,9 @@ class Calendar(Part):
     def fit(self, runs: list[Aligned], n_targets: int, period: float | None) -> Self:
         """Choose the cycles for runs that are sampled every `period` seconds."""
         self.cycles_ = [] if self.cycles == "auto" else as_names(self.cycles or None)
-        self.names_, self.period_, self.timezone_ = [], period or 0.0, self.timezone
+        self.names_ = []
+        self.period_ = period or 0.0
+        self.timezone_ = self.timezone
         if period is None:
             if self.cycles_:
                 raise ConfigError(
@@ -121,10 +124,19 @@ class Calendar(Part):
         if len(table) < table.shape[1] + 2:
             return False
         table = (table - table.mean(0)) / (table.std(0) + 1e-300)
-        targets, count = table[:, :n_targets], features.shape[1]
-        without, within = (
-            np.square(targets - known @ np.linalg.lstsq(known, targets)[0]).mean(0) + 1e-12
-            for known in (table[:, n_targets:-count], table[:, n_targets:])
+        targets = table[:, :n_targets]
+        count = features.shape[1]
+        without = (
+            np.square(
+                targets - table[:, n_targets:-count] @ np.linalg.lstsq(table[:, n_targets:-count], targets)[0]
+            ).mean(0)
+            + 1e-12
+        )
+        within = (
+            np.square(
+                targets - table[:, n_targets:] @ np.linalg.lstsq(table[:, n_targets:], targets)[0]
+            ).mean(0)
+            + 1e-12
         )
         # About the 99.9 % point of chi-squared.
         return bool(((len(table) - table.shape[1]) * np.log(without / within)).max() > 2 * count + 11)

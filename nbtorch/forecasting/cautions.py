@@ -33,7 +33,9 @@ def check_free_run(summary: Mapping[str, Any]) -> None:
     is_blend = summary["model"] == "Blend"
     advice = "The inputs explain too little of it" if is_blend else "For a simulator, use the default model"
     for target, errors in summary["held_out"].items():
-        own, of_mean = errors["free_run_rmse"], errors.get("mean_rmse", math.inf)  # Version 1.0 has none.
+        # Version 1.0 has none.
+        own = errors["free_run_rmse"]
+        of_mean = errors.get("mean_rmse", math.inf)
         if errors["free_run_diverged"]:
             outcome = "diverged"
         elif own > _WORSE_THAN_THE_MEAN * of_mean > 0:
@@ -47,7 +49,8 @@ def check_unseen(runs: list[pd.Index], spans: list[list[str]] | None) -> None:
     """Warn of backtested rows between the first and last times of a training run."""
     if not (isinstance(runs[0], pd.DatetimeIndex) and spans):
         return
-    times, seen = np.concatenate([index.to_numpy("datetime64[us]") for index in runs]), False
+    times = np.concatenate([index.to_numpy("datetime64[us]") for index in runs])
+    seen = False
     for span in spans:
         first, last = (pd.Timestamp(end).to_numpy().astype("datetime64[us]") for end in span)
         seen |= (times >= first) & (times <= last)

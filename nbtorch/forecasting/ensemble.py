@@ -28,7 +28,9 @@ RANGES_TO_DIVERGE = 5
 """A forecast this many ranges outside all targets seen is no extrapolation of them."""
 
 _HELD_BY_ONE_FOLD = 0.2
-_FEWEST_STEPS, _MOST_ORIGINS, _MOST_ERRORS = 100, 4000, 400_000
+_FEWEST_STEPS = 100
+_MOST_ORIGINS = 4000
+_MOST_ERRORS = 400_000
 _FEW_MOVES = 5
 _TRIES = 3  # Seeds for a fold that explodes. If all fail, the structure is at fault and not the start.
 
@@ -144,8 +146,10 @@ class BlockValidated(Part):
 
     def _measure(self, healthy: Healthy) -> None:
         targets = healthy.rows()[:, : len(healthy.sensors)].numpy()
-        self.mean_, self.extremes_ = np.nanmean(targets, 0), np.nanquantile(targets, [0, 1], axis=0)
-        self.wild_, self.never_negative_ = WildReadings().fit(targets), self.extremes_[0] >= 0
+        self.mean_ = np.nanmean(targets, 0)
+        self.extremes_ = np.nanquantile(targets, [0, 1], axis=0)
+        self.wild_ = WildReadings().fit(targets)
+        self.never_negative_ = self.extremes_[0] >= 0
 
     def _blocks(self, rows: int) -> list[tuple[int, int]]:
         """Where each held-out block starts and stops. A single fold holds out the last fifth."""
@@ -191,7 +195,8 @@ class Ensemble(BlockValidated):
     members_: list[Predictor]
 
     def __init__(self, model: Predictor, folds: int) -> None:
-        self.model, self.folds = model, folds
+        self.model = model
+        self.folds = folds
 
     @property
     def models(self) -> list[Predictor]:
@@ -223,7 +228,9 @@ class Ensemble(BlockValidated):
             raise DataError("No held-out run is longer than the model's lags. Train on longer unbroken runs.")
         lengths = [len(run) - first for _, run, first in held_out]
         steps, share = effort(lengths, purpose.horizon)
-        random, m, pieces = np.random.default_rng(0), len(healthy.sensors), []
+        random = np.random.default_rng(0)
+        m = len(healthy.sensors)
+        pieces = []
         for (member, run, first), length in zip(held_out, lengths, strict=True):
             count = min(length, round(share * length) + 1)
             origins = torch.from_numpy(first + np.sort(random.choice(length, count, replace=False)))
@@ -251,7 +258,8 @@ class Ensemble(BlockValidated):
             with own.seeded(number):
                 member = self.model.tailored(seen, replace(purpose, unseen=unseen_inputs(seen, healthy)))
                 member.learn(seen, own)
-            pieces, explodes = list(_block(healthy, start, stop, max(member.eval().memory, 1))), False
+            pieces = list(_block(healthy, start, stop, max(member.eval().memory, 1)))
+            explodes = False
             for run, first in pieces:
                 # Without inputs there is nothing to simulate, so only the horizon counts.
                 steps = len(run) - first if len(healthy.inputs) > len(purpose.calendar) else purpose.horizon
@@ -301,7 +309,8 @@ def _block(healthy: Healthy, start: int, stop: int, memory: int) -> Iterator[tup
     """Each run that reaches into rows `start` to `stop` of the record, cut there, and its first origin."""
     offset = 0
     for run in healthy.runs:
-        first, end = max(start - offset, memory), min(stop - offset, len(run))
+        first = max(start - offset, memory)
+        end = min(stop - offset, len(run))
         if first < end:
             yield run[:end], first
         offset += len(run)

@@ -30,7 +30,8 @@ from nbtorch.models.predictor import Predictor, Purpose
 from nbtorch.parts import Part, resolve
 from nbtorch.training.training import Training
 
-_USUAL_HORIZON, _LONGEST_DAY = 12, 144
+_USUAL_HORIZON = 12
+_LONGEST_DAY = 144
 _MOST_ROWS_TO_BLEND = 100_000  # The latest. More would cost time, and no candidate has a use for them.
 
 
@@ -99,9 +100,16 @@ class Forecaster(Stored):
         if unknown_rate is not None:
             check_share("unknown_rate", unknown_rate)
         Calendar(calendar, timezone)
-        self.model, self.target, self.inputs = model, as_names(target) or None, as_names(inputs) or None
-        self.horizon, self.coverage, self.calendar, self.timezone = horizon, coverage, calendar, timezone
-        self.folds, self.unknown_rate, self.training = folds, unknown_rate, training
+        self.model = model
+        self.target = as_names(target) or None
+        self.inputs = as_names(inputs) or None
+        self.horizon = horizon
+        self.coverage = coverage
+        self.calendar = calendar
+        self.timezone = timezone
+        self.folds = folds
+        self.unknown_rate = unknown_rate
+        self.training = training
 
     @property
     def models_(self) -> list[Any]:
@@ -218,7 +226,8 @@ class Forecaster(Stored):
         for option, count in {"horizon": horizon, "every": every, "season": season}.items():
             if count is not None:
                 check_count(option, count)
-        horizon, least = horizon or self.horizon_, self.ensemble_.least_history
+        horizon = horizon or self.horizon_
+        least = self.ensemble_.least_history
         runs: list[tuple[Any, pd.Index, Tensor, int]] = []
         for name, rows in self.timeline_.runs(frame := as_frame(data)):
             run = self.timeline_.align(rows)
@@ -250,7 +259,9 @@ class Forecaster(Stored):
             )
         model = None if self.model in (None, "blend") else resolve(Predictor, self.model, "model")
         self.timeline_ = timeline = Timeline.of(frame, as_names(self.target), as_names(self.inputs))
-        self.targets_, self.inputs_, period = timeline.targets, timeline.inputs, timeline.period_
+        self.targets_ = timeline.targets
+        self.inputs_ = timeline.inputs
+        period = timeline.period_
         runs = [self._screened(timeline.align(rows)) for _, rows in timeline.runs(frame)]
         self.calendar_ = Calendar(self.calendar, self.timezone).fit(runs, len(self.targets_), period)
         day = round(86400 / period) if period else 0
@@ -269,7 +280,8 @@ class Forecaster(Stored):
             self.ensemble_ = blend = Blend(self.folds).fit(pool, healthy, purpose, training, progress)
             about = {"seasons": list(purpose.seasons), "weights": blend.shares(self.targets_, self.horizon_)}
         else:
-            self.ensemble_, about = Ensemble(model, self.folds).fit(healthy, purpose, training, progress), {}
+            self.ensemble_ = Ensemble(model, self.folds).fit(healthy, purpose, training, progress)
+            about = {}
         inputs = np.concatenate([run.values for run in runs])[:, len(self.targets_) :]
         self.input_range_ = np.stack([np.nanmin(inputs, 0), np.nanmax(inputs, 0)])
         self.region_ = None
@@ -314,13 +326,15 @@ class Forecaster(Stored):
 
     def _checked(self, run: Aligned | Outlook) -> Tensor:
         """New rows with their calendar, once they are screened for wild readings."""
-        wild, names = self.ensemble_.wild_, (self.targets_, self.inputs_)
+        wild = self.ensemble_.wild_
+        names = (self.targets_, self.inputs_)
         return self._with_calendar(checked(wild, run.values, run.index, *names, self.input_range_), run.index)
 
     def _look_ahead(self, ahead: Outlook) -> tuple[Tensor, np.ndarray, np.ndarray]:
         """The run, the forecast [steps, m], and the rows [steps, columns] that it is for."""
         self._check_history(ahead.origin)
-        run, steps = self._checked(ahead), len(ahead.labels)
+        run = self._checked(ahead)
+        steps = len(ahead.labels)
         self._check_inputs(run[ahead.origin :].numpy())
         origins = torch.tensor([ahead.origin])
         forecast, rows = (values[0] for values in self.ensemble_.look_ahead(run, origins, steps))

@@ -62,16 +62,15 @@ class Intervals(Part):
             raise DataError(
                 "Too few held-out rows are complete to set intervals on. Train on a longer record."
             )
-        errors, conditions = errors[:, :steps], conditions[:, :steps]
+        errors = errors[:, :steps]
+        conditions = conditions[:, :steps]
         self.last_rmse_ = np.sqrt(np.nanmean(np.square(errors[:, steps // 2 :]), (0, 1))) + 1e-300
         sizes = np.abs(errors) / (np.nanmean(np.abs(errors), 0) + 1e-300)
         usable = np.isfinite(sizes).any(-1) & np.isfinite(conditions).all(-1)
         chosen = np.random.default_rng(0).permutation(np.flatnonzero(usable))[:_MOST_POINTS]
         sample = conditions.reshape(-1, conditions.shape[-1])[chosen]
-        self.centre_, self.scale_ = (
-            sample.mean(0),
-            np.where(np.ptp(sample, axis=0) > 0, sample.std(0), np.inf),
-        )
+        self.centre_ = sample.mean(0)
+        self.scale_ = np.where(np.ptp(sample, axis=0) > 0, sample.std(0), np.inf)
         sample = (sample - self.centre_) / self.scale_
         sizes = np.nan_to_num(sizes.reshape(-1, sizes.shape[-1])[chosen], nan=1.0).clip(max=10)
         self.coefficients_ = _gamma_regression(sample, sizes, _PRIOR_ERRORS / max(independent, 1))
@@ -87,7 +86,8 @@ class Intervals(Part):
             free_runs: The errors [B, steps, m] of long held-out forecasts.
             blind_rmse: [m] the error of a forecast that has no history.
         """
-        calibrated, longest = self.quantiles_.shape[1], max(errors.shape[1] for errors in free_runs)
+        calibrated = self.quantiles_.shape[1]
+        longest = max(errors.shape[1] for errors in free_runs)
         self.growth_ = np.full_like(blind_rmse, 0.5)
         if longest >= _TIMES_TO_MEASURE_GROWTH * calibrated:
             late = np.concatenate(
@@ -118,7 +118,8 @@ class Intervals(Part):
         widening = np.where(np.isinf(steps)[..., None], self.widest_, np.minimum(grown, self.widest_))
         widening = widening * self._spread(conditions)
         places = steps.clip(max=calibrated).astype(int) - 1
-        below, above = (self._quantile((1 + side * coverage) / 2)[places] for side in (-1, 1))
+        below = self._quantile((1 + -1 * coverage) / 2)[places]
+        above = self._quantile((1 + 1 * coverage) / 2)[places]
         return forecast + below.clip(max=0) * widening, forecast + above.clip(min=0) * widening
 
     def mean_error(self, conditions: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -141,7 +142,8 @@ def _quantiles(values: np.ndarray) -> np.ndarray:
     counts = np.isfinite(values).sum(0)
     places = (_LEVELS[:, None, None] * (counts + 1) - 1).clip(0, counts - 1)
     ordered = np.sort(values, 0)
-    below, above = (np.take_along_axis(ordered, side(places).astype(int), 0) for side in (np.floor, np.ceil))
+    below = np.take_along_axis(ordered, np.floor(places).astype(int), 0)
+    above = np.take_along_axis(ordered, np.ceil(places).astype(int), 0)
     return below + places % 1 * (above - below)
 
 

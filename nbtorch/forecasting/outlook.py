@@ -53,7 +53,8 @@ def outlook(
         coming = _after(timeline, coming, past.index[-1], bridge)
     if not len(coming) and (steps is None or timeline.inputs):
         raise DataError(f"The future table has no row after the history, which ends at {past.index[-1]}.")
-    index, m = past.index, len(timeline.targets)
+    index = past.index
+    m = len(timeline.targets)
     rows = np.full((len(past) + len(coming), m + len(timeline.inputs)), np.nan)
     rows[: len(past)] = numeric_values(past, timeline.targets + timeline.inputs)
     if len(coming):
@@ -87,14 +88,17 @@ def without_overlap(
     timeline: Timeline, history: pd.DataFrame, inputs: pd.DataFrame
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """The measured targets in those first rows of `inputs` that repeat the history, and the other rows."""
-    past, inputs = named_runs(history)[-1], _one_run(inputs)
+    past = named_runs(history)[-1]
+    inputs = _one_run(inputs)
     count = 0
     if timeline.times(past) is not None and timeline.times(inputs) is not None and len(past):
-        past, inputs = _stamped(timeline, past), _stamped(timeline, inputs)
+        past = _stamped(timeline, past)
+        inputs = _stamped(timeline, inputs)
         count = len(inputs) - len(_after(timeline, inputs, past.index[-1], True))
         past = past[~past.index.duplicated(keep="last")].reindex(inputs.index[:count])
     elif timeline.inputs and inputs.index[: len(past)].equals(past.index):
-        own, given = (numeric_values(frame.iloc[: len(past)], timeline.inputs) for frame in (past, inputs))
+        own = numeric_values(past.iloc[: len(past)], timeline.inputs)
+        given = numeric_values(inputs.iloc[: len(past)], timeline.inputs)
         count = len(past) * np.array_equal(own, given, equal_nan=True)
     if not count:
         return np.empty((0, len(timeline.targets))), inputs

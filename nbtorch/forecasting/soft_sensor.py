@@ -79,8 +79,12 @@ class SoftSensor(Stored):
             check_count("delay", delay, least=0)
         check_share("coverage", coverage)
         check_count("folds", folds)
-        self.target, self.inputs, self.delay = names[0], as_names(inputs) or None, delay
-        self.coverage, self.folds, self.training = coverage, folds, training
+        self.target = names[0]
+        self.inputs = as_names(inputs) or None
+        self.delay = delay
+        self.coverage = coverage
+        self.folds = folds
+        self.training = training
 
     def fit(self, history: Tables, *, progress: Callable[[str], None] | None = None) -> Self:
         """Learn from a DataFrame, or a list of them. `progress` is called with a line for each family."""
@@ -139,10 +143,8 @@ class SoftSensor(Stored):
             soft_sensor_pool(), record, Purpose(_READINGS_AHEAD), self.training or Training(), progress
         )
         self.reading_ = Provenance.of(frame).remembered(names)
-        errors, weights = (
-            self.blend_.held_out_[self.target_],
-            self.blend_.shares([self.target_], 1)[self.target_],
-        )
+        errors = self.blend_.held_out_[self.target_]
+        weights = self.blend_.shares([self.target_], 1)[self.target_]
         period = timeline.period_
         self.summary_ = {
             "model": type(self).__name__,
@@ -186,7 +188,8 @@ class SoftSensor(Stored):
         return math.ceil(to_seconds("delay", self.delay) / self.timeline_.period_)
 
     def _estimate(self, run: Aligned, coverage: float) -> pd.DataFrame:
-        blend, rows = self.blend_, np.arange(len(run.values))
+        blend = self.blend_
+        rows = np.arange(len(run.values))
         values = checked(blend.wild_, run.values, run.index, [self.target_], self.inputs_, self.input_range_)
         check_range(values[:, 1:], self.inputs_, self.input_range_)
         history = blend.history(torch.from_numpy(values))
@@ -194,7 +197,8 @@ class SoftSensor(Stored):
         # The origin of a row follows the last reading that is known there, or is 0.
         after_reading = np.concatenate([[0], np.where(np.isfinite(known[:, 0]), rows + 1, 0)])
         origins = np.maximum.accumulate(after_reading)[(rows - self._delay()).clip(min=0)]
-        leads, starts = (rows - origins)[:, None], torch.from_numpy(origins)
+        leads = (rows - origins)[:, None]
+        starts = torch.from_numpy(origins)
         estimate = blend.at(known, origins, leads).clip(min=blend.floor(history, starts))
         steps = blend.steps(known, origins, leads)[..., 0]
         lower, upper = blend.interval(history, starts, estimate, known[:, None], coverage, steps)

@@ -50,7 +50,9 @@ class Timeline(Part):
     frequency_: str | None
 
     def __init__(self, targets: list[str], inputs: list[str], by_inputs: bool = False) -> None:
-        self.targets, self.inputs, self.by_inputs = targets, inputs, by_inputs
+        self.targets = targets
+        self.inputs = inputs
+        self.by_inputs = by_inputs
 
     @classmethod
     def of(cls, frame: pd.DataFrame, target: list[str], inputs: list[str]) -> Self:
@@ -64,7 +66,8 @@ class Timeline(Part):
     def fit(self, frame: pd.DataFrame) -> Self:
         """Measure the clock on the rows that have a target, or an input if those set the pace."""
         index = self._read(frame)
-        self.period_, self.frequency_ = Clock.of(index).period, None
+        self.period_ = Clock.of(index).period
+        self.frequency_ = None
         times = time_index(index)
         if times is not None and self.period_ and self.period_ >= _DAY:
             pieces = [times, times[:4], times[-4:]] if self.period_ >= 28 * _DAY else [times, times[:30]]
@@ -94,14 +97,17 @@ class Timeline(Part):
         is_read = ~np.isnan(given[:, :m]).all(1)
         times = time_index(labels) if self.period_ else None
         if times is None:
-            index, positions = _continued(labels, beyond), np.arange(len(labels), dtype=float)
+            index = _continued(labels, beyond)
+            positions = np.arange(len(labels), dtype=float)
         else:
             paced = ~np.isnan(given[:, m:]).all(1) if self.by_inputs else is_read
             grid = self._grid(times, times[paced][-1] if paced.any() else times[0], beyond)
             positions = np.interp(_seconds(times, grid[0]), _seconds(grid, grid[0]), np.arange(len(grid)))
             positions = np.where(is_read | paced, positions.round(), positions.round(6))
-            first, last = math.ceil(positions.min()), math.floor(positions.max())
-            index, positions = grid[first : last + 1 + beyond], positions - first
+            first = math.ceil(positions.min())
+            last = math.floor(positions.max())
+            index = grid[first : last + 1 + beyond]
+            positions = positions - first
         values = np.full((len(index), given.shape[1]), np.nan)
         values[positions[is_read].astype(int), :m] = given[is_read, :m]
         for column in range(m, given.shape[1]):
@@ -169,7 +175,8 @@ def _frequency(times: pd.DatetimeIndex) -> str | None:
 
 def _seconds(times: pd.DatetimeIndex, since: pd.Timestamp) -> np.ndarray:
     if abs(times[0].year - since.year) + abs(times[-1].year - since.year) > _YEARS_OF_NANOSECONDS:
-        times, since = times.as_unit("us"), since.as_unit("us")
+        times = times.as_unit("us")
+        since = since.as_unit("us")
     return np.asarray((times - since).total_seconds())
 
 
@@ -194,7 +201,8 @@ def _interpolated(positions: np.ndarray, readings: np.ndarray, count: int) -> np
     if len(readings) <= count and known.all() and np.array_equal(positions, np.arange(len(readings))):
         return np.concatenate([readings, np.full(count - len(readings), np.nan)])
     at, first = np.unique(positions[known], return_index=True)
-    readings, steps = readings[known][first], np.arange(count)
+    readings = readings[known][first]
+    steps = np.arange(count)
     if not len(at):
         return np.full(count, np.nan)
     gaps = np.diff(at) if len(at) > 1 else np.ones(1)

@@ -34,10 +34,8 @@ class WildReadings(Part):
     def __call__(self, run: np.ndarray) -> np.ndarray:
         """[T, m] true at the wild readings of a run [T, targets + inputs]."""
         low, high = self.extremes_
-        targets, margin = (
-            run[:, : len(low)],
-            np.where(high > low, _RANGES_FOR_THE_LATEST * (high - low), np.inf),
-        )
+        targets = run[:, : len(low)]
+        margin = np.where(high > low, _RANGES_FOR_THE_LATEST * (high - low), np.inf)
         is_far = (targets < low - margin) | (targets > high + margin)
         if not is_far.any():
             return is_far
@@ -50,7 +48,8 @@ class WildReadings(Part):
 
     def confirmed(self, run: np.ndarray) -> np.ndarray:
         """[T, m] those wild readings after which the target came back, so that no score should count them."""
-        is_wild, (low, high) = self(run), self.extremes_
+        is_wild = self(run)
+        (low, high) = self.extremes_
         targets = run[:, : len(low)]
         after = pd.DataFrame(np.where(is_wild, np.nan, targets)).bfill().to_numpy()
         return is_wild & ~(np.abs(targets - after) <= _RANGES_FOR_THE_LATEST * (high - low))
@@ -76,7 +75,8 @@ def without_spikes(
         rare = max(_RARE_COUNT, round(_RARE_SHARE * len(rows)))
         if len(rows) <= 2 * rare + _NEIGHBOURS:
             continue
-        readings, is_target = values[rows, column], column < n_targets
+        readings = values[rows, column]
+        is_target = column < n_targets
         local = pd.Series(readings).rolling(_NEIGHBOURS, center=True, min_periods=1).median().to_numpy()
         spikes = np.abs(readings - local)
         is_spike = spikes > _TIMES_A_RARE_SPIKE * np.partition(spikes, -rare - 1)[-rare - 1]

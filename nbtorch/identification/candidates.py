@@ -125,7 +125,8 @@ def preferred(first: Candidate, second: Candidate) -> Candidate:
     # About the squared error in variances, but with the tails of Student's t,
     # lest a few wild rows hide a difference, or make one.
     losses = (_TAIL_DEGREES + 3) * (squares / (_TAIL_DEGREES * squares.mean(1).amin(0))).log1p().sum(2)
-    gains, extra = losses[0] - losses[1], rich.n_parameters - simple.n_parameters
+    gains = losses[0] - losses[1]
+    extra = rich.n_parameters - simple.n_parameters
     if rich.model.is_linear:
         return rich if gains.sum() > extra * math.log(len(gains)) else simple
     pays = gains.sum() > max(extra, _LEAST_EXTRA_PARAMETERS) * math.log(len(gains))

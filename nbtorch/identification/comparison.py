@@ -31,7 +31,8 @@ def compared(
     Returns:
         `horizon`, `selection_rmse` and `test_rmse` by `model` and `target`; missing if a fit or test failed.
     """
-    fitted, rows = {}, {}
+    fitted = {}
+    rows = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NbtorchWarning)  # They concern trials, which nobody will use.
         for name, forecaster in forecasters.items():
@@ -74,7 +75,9 @@ def _between(runs: list[pd.DataFrame], start: int, stop: int) -> Iterator[tuple[
 
 
 def _rmse(forecaster: Forecaster, runs: list[pd.DataFrame], start: int, stop: int, memory: int) -> pd.Series:
-    every, tables = 1 + 2 * ((stop - start) // (2 * _MOST_ORIGINS)), []  # Odd, as most seasons are even.
+    # Odd, as most seasons are even.
+    every = 1 + 2 * ((stop - start) // (2 * _MOST_ORIGINS))
+    tables = []
     for run, first in _between(runs, start, stop):
         try:
             tables.append(forecaster.backtest(run, start=max(first, memory), every=every).forecasts)

@@ -27,7 +27,8 @@ from nbtorch.parts import resolve
 from nbtorch.training.size_search import check_sizes
 from nbtorch.training.training import Training
 
-_FIT_SHARE, _TEST_SHARE = 0.6, 0.2
+_FIT_SHARE = 0.6
+_TEST_SHARE = 0.2
 _FEWEST_ROWS = 150
 _MOST_UNNAMED_TARGETS = 5
 _SEARCH_EPOCHS = 60
@@ -82,7 +83,8 @@ def identify_model(
     check_count("window", window)
     check_share("cutoff", cutoff)
     check_count("max_rows", max_rows, least=_FEWEST_ROWS)
-    function, training = resolve(Approximator, approximator, "approximator"), training or Training()
+    function = resolve(Approximator, approximator, "approximator")
+    training = training or Training()
     if "units" not in function.settings():
         raise ConfigError(
             f"NARX and NARMAX cannot use {function!r}. For linear models, set structures=[arx,armax]."
@@ -99,7 +101,8 @@ def identify_model(
     record, runs = _record(frame, as_names(target), as_names(inputs), max_rows)
     if max_lag == 0 and not (record.inputs and {"arx", "narx"} & set(kinds)):
         raise ConfigError("max_lag=0 is a static model. Name its inputs, and keep arx or narx in structures.")
-    fit_rows, test_start = round(_FIT_SHARE * len(record)), round((1 - _TEST_SHARE) * len(record))
+    fit_rows = round(_FIT_SHARE * len(record))
+    test_start = round((1 - _TEST_SHARE) * len(record))
     bench = Workbench(record.between(0, test_start), fit_rows, training)
     if progress:
         bench.on_fit = lambda candidate: progress(_progress_line(candidate))
@@ -152,7 +155,8 @@ def _record(
 ) -> tuple[Healthy, list[pd.DataFrame]]:
     """The latest rows on the targets' clock, as a `Forecaster` would lay them out; and the same as tables."""
     timeline = Timeline.of(frame, target, inputs)
-    targets, inputs = timeline.targets, timeline.inputs
+    targets = timeline.targets
+    inputs = timeline.inputs
     if not target and len(targets) > _MOST_UNNAMED_TARGETS:
         raise ConfigError(f"Name the target (data.target), among {listed(targets)}.")
     aligned = [timeline.align(run) for _, run in timeline.runs(frame)]
@@ -165,10 +169,8 @@ def _record(
     if constant := [n for n, column in zip(targets, record.rows().T, strict=False) if np.nanstd(column) == 0]:
         raise DataError(f"There is nothing to identify in {listed(constant)}: it never changes.")
     index = aligned[0].index.append([run.index for run in aligned[1:]])[int(known[0]) : int(known[-1]) + 1]
-    table, ends = (
-        pd.DataFrame(record.rows().numpy(), index, targets + inputs),
-        np.cumsum([0, *map(len, record.runs)]),
-    )
+    table = pd.DataFrame(record.rows().numpy(), index, targets + inputs)
+    ends = np.cumsum([0, *map(len, record.runs)])
     return record, [table.iloc[start:stop] for start, stop in pairwise(ends)]
 
 

@@ -85,7 +85,8 @@ def lags_to_test(residuals: np.ndarray) -> int:
 
 def correlogram(later: np.ndarray, earlier: np.ndarray, lags: int) -> np.ndarray:
     """The correlation [lags + 1] of `later[t]` with `earlier[t - lag]`, from lag 0."""
-    later, earlier = _centred(later), _centred(earlier)
+    later = _centred(later)
+    earlier = _centred(earlier)
     scale = math.sqrt(np.nanmean(later**2) * np.nanmean(earlier**2)) * np.isfinite(later).sum()
     return np.array([np.nansum(later * _delayed(earlier, lag)) for lag in range(lags + 1)]) / (scale or 1)
 
@@ -111,7 +112,8 @@ def _worst(series: np.ndarray, signals: Iterable[tuple[str, np.ndarray]]) -> Res
 
     These come from the products themselves, so heavy tails or a changing variance raise no false finding.
     """
-    series, sizes = _centred(series), {}
+    series = _centred(series)
+    sizes = {}
     for name, signal in signals:
         products = series * _centred(np.where(np.isnan(series), np.nan, signal))
         sizes[name] = abs(np.nansum(products)) / (math.sqrt(np.nansum(products**2)) or 1)

@@ -111,19 +111,22 @@ class Identification:
         from nbtorch.report.identification import correlogram_figure, residual_figure, sensitivity_figure
 
         target = self.targets[output]
-        errors, inputs = self.residuals[target].to_numpy(), self.test_rows.drop(columns=self.targets)
+        errors = self.residuals[target].to_numpy()
+        inputs = self.test_rows.drop(columns=self.targets)
         lags = lags_to_test(errors)
         cross = {
             name: correlogram(errors, inputs[name].to_numpy(), lags)
             for name in inputs.dropna(axis=1, how="all")
         }
-        chosen, wide = (
-            sensitivity_figure(
-                pd.DataFrame(s.slopes[:, output], columns=s.names),
-                s.scores_by_output()[output],
-                self.regressors,
-            )
-            for s in (self.sensitivity, self.wide_sensitivity)
+        chosen = sensitivity_figure(
+            pd.DataFrame(self.sensitivity.slopes[:, output], columns=self.sensitivity.names),
+            self.sensitivity.scores_by_output()[output],
+            self.regressors,
+        )
+        wide = sensitivity_figure(
+            pd.DataFrame(self.wide_sensitivity.slopes[:, output], columns=self.wide_sensitivity.names),
+            self.wide_sensitivity.scores_by_output()[output],
+            self.regressors,
         )
         series = (self.test_rows if self.fitted_rows is None else self.fitted_rows)[target].to_numpy()
         count = int(np.isfinite(series).sum())

@@ -43,7 +43,8 @@ def screen(healthy: Healthy, terms: Collection[Term], products: bool) -> set[Ter
     )
     first = torch.cat([torch.arange(count), pairs[:, 0]])
     second = torch.cat([torch.full((count,), count), pairs[:, 1]])
-    errors, targets = record.linear_errors(), record.targets[rows]
+    errors = record.linear_errors()
+    targets = record.targets[rows]
     for _ in range(_PASSES if regressors.n_errors else 1):
         scaled = (errors / errors[rows].std(0).clamp(min=1e-9)).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
         factors = torch.nn.functional.pad(
@@ -74,7 +75,8 @@ def stepwise(columns: Tensor, targets: Tensor) -> list[int]:
         left = gram.diagonal() - (gram[kept] * explained).sum(0)
         overlap = gram[:count, count:] - gram[kept, :count].T @ explained[:, count:]
         gains = torch.where(left[:count, None] > 1e-9, overlap.square() / left[:count, None], 0.0)
-        misfit, added = _misfit(left[count:]), _misfit(left[count:] - gains).min(0)
+        misfit = _misfit(left[count:])
+        added = _misfit(left[count:] - gains).min(0)
         return [
             (rows * float(misfit) + price * len(kept), kept),
             (rows * float(added.values) + price * (len(kept) + 1), [*kept, int(added.indices)]),
@@ -87,7 +89,8 @@ def stepwise(columns: Tensor, targets: Tensor) -> list[int]:
         best_score, best = min(move for kept in bases for move in moves(kept))
         if best_score > score - 1e-6:
             break
-        score, chosen = best_score, best
+        score = best_score
+        chosen = best
     return chosen
 
 

@@ -36,7 +36,8 @@ class StructureSearch:
         found: dict[str, Candidate] = {}
         linear_lags = self._linear_lags()
         for kind in (kind for kind in STRUCTURES if kind in structures):
-            has_errors, is_linear = kind.endswith("max"), not kind.startswith("n")
+            has_errors = kind.endswith("max")
+            is_linear = not kind.startswith("n")
             simpler = found.get("narx") or found.get("arx")
             start = set(simpler.terms) if simpler else linear_lags
             offers = list(self._offers(("output", "error" if has_errors else "input"), start))
@@ -76,7 +77,8 @@ class StructureSearch:
 
     def _offers(self, roles: Sequence[str], start: set[Term]) -> Iterator[set[Term]]:
         """The lags of each window, a few signals at a time if they are many."""
-        record, last = self.bench.record, _SHORT_LAGS if self.max_lag is None else self.max_lag
+        record = self.bench.record
+        last = _SHORT_LAGS if self.max_lag is None else self.max_lag
         signals = [
             (role, name) for role in roles for name in (record.inputs if role == "input" else record.sensors)
         ]

@@ -145,7 +145,8 @@ def _onsets(flags: Tensor, starts: Tensor | None) -> Tensor:
 def _delays(alarm: Tensor, faulty: Tensor, starts: Tensor | None) -> Tensor:
     """For each fault, the rows until its first alarm, or -1 if it has none."""
     onsets = _onsets(faulty == 1, starts)
-    first_rows, hits = onsets.nonzero()[:, 0], (alarm.bool() & (faulty == 1)).nonzero()[:, 0]
+    first_rows = onsets.nonzero()[:, 0]
+    hits = (alarm.bool() & (faulty == 1)).nonzero()[:, 0]
     faults = onsets.cumsum(0)[hits] - 1
     none = torch.full_like(first_rows, -1)
     return none.scatter_reduce(0, faults, hits - first_rows[faults], "amin", include_self=False)

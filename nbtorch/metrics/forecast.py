@@ -86,7 +86,8 @@ class Correlation(ForecastMetric):
     higher_is_better = True
 
     def measure(self, forecast: Tensor, observed: Tensor, naive: Tensor) -> Tensor:
-        forecast, observed = forecast - forecast.mean(), observed - observed.mean()
+        forecast = forecast - forecast.mean()
+        observed = observed - observed.mean()
         return forecast @ observed / (forecast.norm() * observed.norm())
 
 
@@ -134,7 +135,8 @@ class AkaikeCriterion(MeanSquaredError):
     def __init__(self, parameters: int, base: float = math.e, **options: Any) -> None:
         super().__init__(**options)
         check_count("parameters", parameters, least=0)
-        self.n_parameters, self.base = parameters, base
+        self.n_parameters = parameters
+        self.base = base
 
     def measure(self, forecast: Tensor, observed: Tensor, naive: Tensor) -> Tensor:
         fit = super().measure(forecast, observed, naive).log() / math.log(self.base)

@@ -345,9 +345,11 @@ class NormalModel(Trainable):
         if type(self).prepare is NormalModel.prepare:  # Its batches are its own affair.
             return {}
         if data := _healthy_data_module(self):
-            healthy, has_names = data.training_record, True
+            healthy = data.training_record
+            has_names = True
         else:
-            healthy, has_names = unnamed_record(leading_batches(self.trainer)), False
+            healthy = unnamed_record(leading_batches(self.trainer))
+            has_names = False
         if not is_built:
             self.prepare(healthy)
         is_shuffled_rows = (
@@ -364,7 +366,8 @@ class NormalModel(Trainable):
     def _ready(self, batch: Batch) -> Batch:
         if type(self).prepare is NormalModel.prepare:
             return super()._ready(batch)
-        examples, facts = joined(batch).double(), self.trained_on_ or {}
+        examples = joined(batch).double()
+        facts = self.trained_on_ or {}
         if "sensors" in facts and examples.shape[-1] != (width := len(facts["sensors"] + facts["inputs"])):
             raise DataError(f"The model was built for {width} columns, but a batch has {examples.shape[-1]}.")
         return self.in_own_dtype(self.scaled(examples))

@@ -56,7 +56,8 @@ class HealthyDataModule(LightningDataModule):
         check_share("validation_share", validation_share)
         check_count("batch_size", 1 if batch_size is None else batch_size)
         check_count("num_workers", num_workers, least=0)
-        self.batch_size, self.num_workers = batch_size, num_workers
+        self.batch_size = batch_size
+        self.num_workers = num_workers
         frame = as_frame(normal)
         sensors, given = choose_columns(frame, as_names(target), as_names(inputs))
         clock = Clock.of(frame.index)

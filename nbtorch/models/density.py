@@ -52,7 +52,9 @@ class InputDensity(Module):
             check_count("region.units", units)
         check_share("region.unknown_rate", unknown_rate)
         check_share("region.min_width", min_width)
-        self.units, self.unknown_rate, self.min_width = units, unknown_rate, min_width
+        self.units = units
+        self.unknown_rate = unknown_rate
+        self.min_width = min_width
 
     @torch.no_grad()
     def fit(self, conditions: Tensor) -> Self:
@@ -100,7 +102,8 @@ class InputDensity(Module):
 
     def log_activations(self, conditions: Tensor) -> Tensor:
         """[T, h] each unit's log density. A missing condition counts as typical, so the others decide."""
-        points, scales = self.scaler_(conditions), self.network_.scales()
+        points = self.scaler_(conditions)
+        scales = self.network_.scales()
         missing = ~points.isfinite()
         at_zero = scales.log() - (scales * self.network_.centres_).square()
         typical = scales.log().mean(0) - 0.5
@@ -111,15 +114,18 @@ class InputDensity(Module):
         )
 
     def _maximise_likelihood(self, sample: Tensor) -> None:
-        points, network = self.scaler_(sample), self.network_
-        present, points = points.isfinite().to(points.dtype), points.nan_to_num()
+        points = self.scaler_(sample)
+        network = self.network_
+        present = points.isfinite().to(points.dtype)
+        points = points.nan_to_num()
         best = -math.inf
         for _ in range(_MOST_ITERATIONS):
             activations = self.log_activations(sample)
             likelihood = float(activations.logsumexp(1).mean())
             if likelihood < best + _LEAST_GAIN:
                 break
-            best, shares = likelihood, activations.softmax(1).T
+            best = likelihood
+            shares = activations.softmax(1).T
             # A trace of the old centre holds a unit in place if no row speaks for it.
             weight = shares @ present + 1e-9
             network.centres_.copy_((shares @ points + 1e-9 * network.centres_) / weight)

@@ -12,7 +12,8 @@ from nbtorch.training.recipe import Batch
 
 def joined(batch: Batch) -> Tensor:
     """The sensors and then the inputs, from a loader's `(columns,)` or `(inputs, sensors)`."""
-    first, last = batch[0], batch[-1]
+    first = batch[0]
+    last = batch[-1]
     are_readings = all(part.is_floating_point() and part.ndim in (2, 3) for part in batch)
     if len(batch) > 2 or not are_readings or first.shape[:-1] != last.shape[:-1]:
         shapes = " and ".join(f"{list(part.shape)} of {part.dtype}" for part in batch)
@@ -25,7 +26,8 @@ def joined(batch: Batch) -> Tensor:
 
 def _has_no_inputs(batch: Batch) -> bool:
     """An autoencoder's loader often gives the rows twice, as input and as target."""
-    first, last = batch[0], batch[-1]
+    first = batch[0]
+    last = batch[-1]
     return first is last or (first.shape == last.shape and torch.equal(first.nan_to_num(), last.nan_to_num()))
 
 

@@ -55,7 +55,8 @@ class NormalBehaviour(NormalModel):
     ) -> None:
         super().__init__()
         check_choice("band", band, ("calibrated", "published"))
-        self.predictor, self.band = predictor, band
+        self.predictor = predictor
+        self.band = band
         self._new_predictor(has_inputs=True)  # Checks its settings before any data are read.
         if band == "published":
             self.default_limit, self.default_rule = "deviations", (2, 3)  # type: ignore[misc]

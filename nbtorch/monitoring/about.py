@@ -56,17 +56,22 @@ def _region(observer: Observer, inputs: list[str]) -> dict[str, Any] | None:
     """The confidence region as a mixture of Gaussian units, in the columns' own units."""
     if observer.region_ is None:
         return None
-    density, model = observer.region_.density_, observer.model_
+    density = observer.region_.density_
+    model = observer.model_
     owner: Any = getattr(model, "predictor_", model)
     regressors = getattr(owner, "regressors_", None)
-    scaler, network = density.scaler_, density.network_
-    centres, widths = scaler.inverse(network.centres_.double()), scaler.scale_ / (2**0.5 * network.scales())
+    scaler = density.scaler_
+    network = density.network_
+    centres = scaler.inverse(network.centres_.double())
+    widths = scaler.scale_ / (2**0.5 * network.scales())
     names = inputs
     if regressors is not None and (terms := [term for term in regressors.terms if term[0] != "error"]):
         # A dynamic model's conditions are its regressors, which it has standardised already.
         channels = regressors.channels[: len(terms)]
-        names, scale = [name for _, name, _ in terms], owner.scaler_.scale_[channels]
-        centres, widths = centres * scale + owner.scaler_.offset_[channels], widths * scale
+        names = [name for _, name, _ in terms]
+        scale = owner.scaler_.scale_[channels]
+        centres = centres * scale + owner.scaler_.offset_[channels]
+        widths = widths * scale
     else:
         scale = torch.ones(())
     if len(names) != centres.shape[1]:  # A user's model with conditions of its own, which have no names.

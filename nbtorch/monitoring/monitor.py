@@ -127,11 +127,18 @@ class Monitor(Stored):
         check_deadband(deadband)
         check_share("false_alarm_rate", false_alarm_rate)
         check_time_between(time_between_false_alarms)
-        self.model, self.training = model, training
-        self.false_alarm_rate, self.time_between_false_alarms = false_alarm_rate, time_between_false_alarms
-        self.inputs, self.target = as_names(inputs) or None, as_names(target) or None
-        self.statistics, self.limit, self.rule = statistics, limit, rule
-        self.region, self.running, self.max_step = region, running, max_step
+        self.model = model
+        self.training = training
+        self.false_alarm_rate = false_alarm_rate
+        self.time_between_false_alarms = time_between_false_alarms
+        self.inputs = as_names(inputs) or None
+        self.target = as_names(target) or None
+        self.statistics = statistics
+        self.limit = limit
+        self.rule = rule
+        self.region = region
+        self.running = running
+        self.max_step = max_step
         self.deadband = None if deadband is None else dict(deadband)
         self.sensors = None if sensors is None else read_sheet(sensors).plain()
         self.batches = batches
@@ -198,11 +205,13 @@ class Monitor(Stored):
             changed.false_alarm_rate = self.false_alarm_rate if false_alarm_rate is None else false_alarm_rate
             changed.time_between_false_alarms = time_between_false_alarms
         if rule is not None:
-            changed.rule, changed.rule_ = rule, persistence(rule)
+            changed.rule = rule
+            changed.rule_ = persistence(rule)
         if normal is not None:
             frame = as_frame(normal)
             self.clock.check(frame.index)
-            changed.limit_, changed.screening_ = copy.deepcopy(self.limit_), None
+            changed.limit_ = copy.deepcopy(self.limit_)
+            changed.screening_ = None
             changed.limit_.refer_to(
                 self.observer_, training_rows(frame, columns_of(self), self.clock).healthy
             )
@@ -298,8 +307,12 @@ class Monitor(Stored):
         max_step = None if self.max_step is None else to_seconds("max_step", self.max_step)
         own_clock = Clock.of(frame.index, max_step)
         columns = find_columns(frame, own_clock, self.settings())
-        self.sensors_, self.inputs_, self.columns_ = columns.sensors, columns.inputs, columns.names
-        self.running_, self.signals_, self.reading_ = columns.running, columns.signals, columns.reading
+        self.sensors_ = columns.sensors
+        self.inputs_ = columns.inputs
+        self.columns_ = columns.names
+        self.running_ = columns.running
+        self.signals_ = columns.signals
+        self.reading_ = columns.reading
         rows = training_rows(frame, columns, own_clock)
         for message in rows.warnings:
             warn(message)
@@ -345,7 +358,8 @@ class Monitor(Stored):
         }
 
     def _set_limits(self, is_asked: bool = False) -> None:
-        rate, between = self.false_alarm_rate, self.time_between_false_alarms
+        rate = self.false_alarm_rate
+        between = self.time_between_false_alarms
         if self.limit_.is_fixed:
             if between is not None or is_asked:
                 warn(

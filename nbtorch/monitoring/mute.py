@@ -31,7 +31,8 @@ def without_readings(frame: pd.DataFrame, muted: Sequence[str], needed: Sequence
     """
     if not muted:
         return frame
-    names, others = {folded(name) for name in muted}, set(needed) - set(muted)
+    names = {folded(name) for name in muted}
+    others = set(needed) - set(muted)
     kept = frame.loc[:, [str(name) in others or folded(name) not in names for name in frame.columns]]
     kept = kept.copy()
     kept[list(muted)] = np.nan

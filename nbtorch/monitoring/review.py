@@ -20,8 +20,10 @@ class Review:
     """Gathers all that is said of a run, in memory that grows with its events and not with its rows."""
 
     def __init__(self, about: dict[str, Any], naming: Naming | None = None) -> None:
-        self._tracker, self._naming = FindingTracker(about), naming
-        self._digest, self._traces = Digest(about), Traces(about)
+        self._tracker = FindingTracker(about)
+        self._naming = naming
+        self._digest = Digest(about)
+        self._traces = Traces(about)
 
     def feed(self, rows: ScoredRows) -> None:
         """Take the next rows."""
@@ -35,7 +37,8 @@ class Review:
     def digest(self) -> Digest:
         """The rows so far, with their findings and advisories."""
         digest = self._digest
-        digest.findings, digest.advisories = self._tracker.findings(digest.events), self._tracker.advisories()
+        digest.findings = self._tracker.findings(digest.events)
+        digest.advisories = self._tracker.advisories()
         return digest
 
     def write_report(

@@ -47,7 +47,8 @@ def what_it_sees(observer: Observer, limits: Mapping[str, float]) -> dict[str, A
         return {}
     biases = torch.stack([answer.bias for answer in known]).amin(0).tolist()
     on_changes_alone = observer.model_.judged_on_changes()
-    detectable, unwatched = {}, {}
+    detectable = {}
+    unwatched = {}
     for sensor, bias, span in zip(observer.sensors_, biases, known[0].ranges.tolist(), strict=True):
         if sensor.endswith(COSINE):  # The second feature of an angle.
             continue

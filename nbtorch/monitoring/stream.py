@@ -53,11 +53,15 @@ class Stream:
     """
 
     def __init__(self, scorer: Scorer, columns: list[str], clock: Clock, fingerprint: str) -> None:
-        self._scorer, self._columns, self._clock, self._fingerprint = scorer, columns, clock, fingerprint
+        self._scorer = scorer
+        self._columns = columns
+        self._clock = clock
+        self._fingerprint = fingerprint
         self._sensors = scorer.observer.sensors_
         self._modes: dict[str, dict[float, str]] = {}
         if scorer.signals is not None:
-            self._sensors, self._modes = columns[: scorer.signals.judged_], scorer.signals.modes_
+            self._sensors = columns[: scorer.signals.judged_]
+            self._modes = scorer.signals.modes_
         self._memory = scorer.initial_state()
         self._time: int | None = None
         self._run: str | None = None
@@ -85,11 +89,13 @@ class Stream:
             row: Values by column name. None or NaN is a missing reading.
             time: When it was taken, so that a gap restarts the lags. A Series may carry it as its name.
         """
-        values, run = self._values(row), self._run
+        values = self._values(row)
+        run = self._run
         if time is None and isinstance(row, pd.Series):
             label = row.name
             if isinstance(label, tuple):
-                run, label = str(label[0]), label[-1]
+                run = str(label[0])
+                label = label[-1]
             time = label if isinstance(label, pd.Timestamp) else None
         moment = None if time is None else _nanoseconds(time)
         self._step_to(moment, run)
@@ -120,16 +126,19 @@ class Stream:
         if not len(frame):
             raise DataError("The table has no rows to score.")
         rows = torch.from_numpy(numeric_values(with_codes(frame, self._modes), self._columns))
-        starts, provenance = self._clock.starts_in(frame), Provenance.of(frame)
+        starts = self._clock.starts_in(frame)
+        provenance = Provenance.of(frame)
         self._is_silent &= rows[:, len(self._sensors) :].isnan().all(0)
         times = time_index(frame.index)
         first, last = (None, None) if times is None else (times[0].value, times[-1].value)
         named = isinstance(frame.index, pd.MultiIndex)
         starts[0] = self._step_to(first, str(frame.index[0][0]) if named else self._run, starts[0])
-        self._time, self._run = last, str(frame.index[-1][0]) if named else self._run
+        self._time = last
+        self._run = str(frame.index[-1][0]) if named else self._run
 
         columns: list[dict[str, Tensor]] = []
-        contributions, expected = (rows.new_empty(len(rows), len(self._sensors)) for _ in range(2))
+        contributions = rows.new_empty(len(rows), len(self._sensors))
+        expected = rows.new_empty(len(rows), len(self._sensors))
         is_standing = torch.zeros_like(expected, dtype=torch.bool)
         size = rows_at_once(rows.shape[1])
         for run in slices(starts):
@@ -180,8 +189,10 @@ class Stream:
     def state(self) -> StreamState:
         """A snapshot to resume from."""
         state = StreamState()
-        state.monitor_, state.memory_ = self._fingerprint, dict(self._memory)
-        state.time_, state.run_ = self._time, self._run
+        state.monitor_ = self._fingerprint
+        state.memory_ = dict(self._memory)
+        state.time_ = self._time
+        state.run_ = self._run
         return state
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -200,7 +211,9 @@ class Stream:
                 "This stream state was saved under another persistence rule, or other statistics. "
                 "Load the monitor that it was saved with, or start a new stream."
             )
-        self._memory, self._time, self._run = dict(state.memory_), state.time_, state.run_
+        self._memory = dict(state.memory_)
+        self._time = state.time_
+        self._run = state.run_
 
     def _step_to(self, moment: int | None, run: str | None, is_cut: bool = False) -> bool:
         """Move to the next row, and forget the past if it starts a new run."""
@@ -208,7 +221,8 @@ class Stream:
         is_new = run != self._run or bool(is_cut) or bool(self._clock.breaks_at(step))
         if is_new:
             self._restart(run == self._run, step)
-        self._time, self._run = moment, run
+        self._time = moment
+        self._run = run
         return is_new
 
     def _restart(self, is_same_run: bool, step: float) -> None:
@@ -219,15 +233,18 @@ class Stream:
 
     def _values(self, row: Mapping[str, Any] | pd.Series) -> np.ndarray:
         if isinstance(row, pd.Series):
-            keys, cells = tuple(row.index.tolist()), row.tolist()
+            keys = tuple(row.index.tolist())
+            cells = row.tolist()
         elif isinstance(row, Mapping):
-            keys, cells = tuple(row), list(row.values())
+            keys = tuple(row)
+            cells = list(row.values())
         else:
             raise DataError(
                 f"update takes a mapping or a Series, not a {type(row).__name__}. Use extend for tables."
             )
         if keys != self._keys:
-            self._positions, self._keys = locate(self._columns, keys), keys
+            self._positions = locate(self._columns, keys)
+            self._keys = keys
         cells = [cells[position] for position in self._positions]
         if self._modes:
             cells = [

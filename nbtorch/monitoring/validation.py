@@ -23,7 +23,8 @@ def validation_figures(monitor: Monitor) -> dict[str, float]:
     `error` is the size of `observed - expected` on held-out rows, in standard deviations of each sensor,
     averaged over the sensors. `loss` is a network's validation loss, or else the square of `error`.
     """
-    figures, errors = {}, _relative_errors(monitor)
+    figures = {}
+    errors = _relative_errors(monitor)
     if errors and _is_held_out(monitor):
         figures["error"] = fmean(errors.values())
         figures["loss"] = figures["error"] ** 2
@@ -40,7 +41,9 @@ def validation_figures(monitor: Monitor) -> dict[str, float]:
 
 def tensorboard_pages(monitor: Monitor, normal: pd.DataFrame) -> Pages:
     """What TensorBoard shows of a monitor that was fitted on `normal`."""
-    limit, observer, checks = monitor.limit_, monitor.observer_, []
+    limit = monitor.limit_
+    observer = monitor.observer_
+    checks = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NbtorchWarning)  # Fitting has said it all.
         result = monitor.detect(normal.iloc[-_MOST_ROWS:])

@@ -25,7 +25,10 @@ class Buckets:
     high: np.ndarray
 
     def __init__(self, most: int, has_sums: bool = True) -> None:
-        self.most, self.width, self.rows, self._has_sums = most, 1, 0, has_sums
+        self.most = most
+        self.width = 1
+        self.rows = 0
+        self._has_sums = has_sums
 
     def add(self, values: np.ndarray) -> None:
         """Take the next rows [T, columns]. Earlier arrays stay as they were, so a shallow copy is enough."""

@@ -78,7 +78,8 @@ class JointGaussian(Module):
         It is largest for an entry that alone is far wrong, however the columns are correlated (Alcala and
         Qin, "Reconstruction-based contribution for process monitoring").
         """
-        missing, sharpness = rows.isnan(), self.precision_.diagonal()
+        missing = rows.isnan()
+        sharpness = self.precision_.diagonal()
         # Where its partners are missing, less is known of what an entry should be.
         lost = torch.zeros_like(rows)
         if not _can_branch(rows):

@@ -13,7 +13,8 @@ def column_quantiles(values: Tensor, *shares: float) -> tuple[Tensor, ...]:
     # Torch transposes a matrix in blocks, which on a wide table is several times quicker than NumPy.
     transposed = values.flatten(1).T.clone(memory_format=torch.contiguous_format)
     columns = transposed.numpy().reshape(*values.shape[1:], len(values))
-    counts, found = (~np.isnan(columns)).sum(-1, keepdims=True), []
+    counts = (~np.isnan(columns)).sum(-1, keepdims=True)
+    found = []
     for share in shares:
         ranks = np.minimum(share * counts, counts - 1).astype(int)
         columns.partition(np.unique(ranks))  # Missing values go last.

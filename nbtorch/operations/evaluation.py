@@ -28,7 +28,9 @@ from nbtorch.monitoring.result import Detection
 from nbtorch.operations.plant.plant import Plant, PlantDetection
 from nbtorch.results.blocks import block_parts
 
-OVERALL, MEAN, BLOCK = "score", "mean", "block:"
+OVERALL = "score"
+MEAN = "mean"
+BLOCK = "block:"
 
 _SECONDS_A_DAY = 86_400
 
@@ -119,13 +121,15 @@ def _charts(
     monitor: Monitor | Plant, result: Detection | PlantDetection
 ) -> Iterator[tuple[str, list[Tensor]]]:
     """The verdicts of the whole, then of each statistic, block or relation as if it stood alone."""
-    scores, starts = result.scores, result.starts
+    scores = result.scores
+    starts = result.starts
     yield OVERALL, (overall := _verdicts(scores))
     if isinstance(result, PlantDetection):
         yield from ((name, _verdicts(own.scores)) for name, own in result.relations.items())
         return
     assert isinstance(monitor, Monitor)
-    rule, unknown = monitor.rule_, overall[-1]
+    rule = monitor.rule_
+    unknown = overall[-1]
     counts = ~unknown | result.about["judges_unknown"]
     for name in monitor.summary_["statistics"]:
         value = torch.tensor(scores[name].to_numpy())
@@ -156,7 +160,8 @@ def _measure(columns: list[Tensor], faulty: Tensor, starts: Tensor, period: floa
         metric.update(verdicts, faulty, *more)
         return float(metric.compute())
 
-    delay, false_events = (measured(metric, alarm, starts) for metric in (DetectionDelay(), FalseEventRate()))
+    delay = measured(DetectionDelay(), alarm, starts)
+    false_events = measured(FalseEventRate(), alarm, starts)
     return {
         "detection_rate": measured(DetectionRate(), exceeds),
         "false_alarm_rate": measured(FalseAlarmRate(), exceeds),

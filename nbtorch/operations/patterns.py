@@ -34,7 +34,8 @@ NEW = "new"
 
 _MOST_ROWS = 2000
 _MOST_SENSORS = 64
-_FIRST_ROWS_KEPT, _FIRST_ROWS_MATCHED = 10, 40
+_FIRST_ROWS_KEPT = 10
+_FIRST_ROWS_MATCHED = 40
 _SMALLEST_DEVIATION = 1e-12
 
 
@@ -127,7 +128,8 @@ class Patterns(Stored):
         result = monitor.detect(data)
         alarms = _chosen_alarms(result, event, start, end)
         if not self.examples_:
-            self.model_, self.sensors_ = monitor.summary_["model"], monitor.sensors_
+            self.model_ = monitor.summary_["model"]
+            self.sensors_ = monitor.sensors_
             self.deviation_ = np.fmax(_deviations(monitor), _SMALLEST_DEVIATION)
         signatures = _signatures(self._residuals(result, alarms), _FIRST_ROWS_KEPT)
         labels = result.scores.index.get_level_values(-1)
@@ -162,17 +164,20 @@ class Patterns(Stored):
                 raise ConfigError("Only the result of Monitor.detect knows its own events. Pass events.")
             events = rows.events
         self._check_sensors(list(rows.observed.columns))
-        alarms, found = np.flatnonzero(rows.scores["alarm"]), []
+        alarms = np.flatnonzero(rows.scores["alarm"])
+        found = []
         for first, last in zip(events["first_row"], events["last_row"], strict=True):
             within = alarms[np.searchsorted(alarms, first) : np.searchsorted(alarms, last, side="right")]
-            similarity, label = 0.0, None
+            similarity = 0.0
+            label = None
             if len(within) and self.examples_:
                 own = _signatures(self._residuals(rows, within), _FIRST_ROWS_MATCHED)
                 best = [
                     max(a.similarity(b) for a in own for b in example["signatures"])
                     for example in self.examples_
                 ]
-                similarity, label = max(best), self.examples_[int(np.argmax(best))]["label"]
+                similarity = max(best)
+                label = self.examples_[int(np.argmax(best))]["label"]
             pattern = label if similarity >= self.threshold else NEW
             found.append((pattern, round(similarity, 3), label if similarity > 0 else None))
         table = pd.DataFrame(found, events.index, ["pattern", "similarity", "nearest"], dtype=object)
@@ -196,13 +201,15 @@ class Patterns(Stored):
             )
 
     def _residuals(self, rows: ScoredRows, positions: np.ndarray) -> np.ndarray:
-        observed, expected = (table.iloc[positions[:_MOST_ROWS]] for table in (rows.observed, rows.expected))
+        observed = rows.observed.iloc[positions[:_MOST_ROWS]]
+        expected = rows.expected.iloc[positions[:_MOST_ROWS]]
         return ((observed - expected)[self.sensors_].to_numpy() / self.deviation_).clip(-1e100, 1e100)
 
 
 def _deviations(monitor: Monitor) -> np.ndarray:
     """[m] the healthy error of each sensor. An angle may be two features, whose variances add."""
-    deviations, signals = monitor.observer_.deviation_, monitor.signals_
+    deviations = monitor.observer_.deviation_
+    signals = monitor.signals_
     return (deviations if signals is None else signals.summed(deviations[None] ** 2)[0].sqrt()).numpy()
 
 
@@ -214,7 +221,8 @@ def _signatures(residuals: np.ndarray, shortest: int) -> list[Signature]:
 
 
 def _chosen_alarms(result: Detection, event: int | str | None, start: Any, end: Any) -> np.ndarray:
-    events, chosen = result.events, result.scores["alarm"].to_numpy().copy()
+    events = result.events
+    chosen = result.scores["alarm"].to_numpy().copy()
     if start is not None or end is not None:
         if event is not None:
             raise ConfigError("Choose the event by its number or by start and end, not both.")
@@ -239,7 +247,8 @@ def _between(index: pd.Index, start: Any, end: Any) -> np.ndarray:
     labels = index.get_level_values(-1) if times is None else times
     try:
         if times is None:
-            start, end = (None if edge is None else int(edge) for edge in (start, end))
+            start = None if start is None else int(start)
+            end = None if end is None else int(end)
         else:
             pd.to_datetime(
                 [str(edge) for edge in (start, end) if edge is not None], format="ISO8601", utc=True

@@ -21,7 +21,8 @@ from nbtorch.report.training import Fit, Suspect, write_report
 from nbtorch.results.sensor_facts import SensorFacts
 from nbtorch.signals.features import COSINE
 
-_TRIAL_ROWS, _LEAD_ROWS = 200, 80
+_TRIAL_ROWS = 200
+_LEAD_ROWS = 80
 _LEAST_ERROR = 1e-4  # Of its range, for a sensor that never moved.
 _MOST_TRIED = 64  # Sensors. Each takes a scoring run for every halving.
 _SMALLEST, _LARGEST, _HALVINGS = 0.25, 256.0, 5  # In usual errors; this finds a size to within a quarter.
@@ -41,7 +42,8 @@ def review_training(
 
 
 def _fit(monitor: Monitor, frame: pd.DataFrame) -> Fit:
-    result, limit = monitor.detect(frame), monitor.limit_
+    result = monitor.detect(frame)
+    limit = monitor.limit_
     reference = np.empty(0)
     if hasattr(limit, "reference_"):
         reference = overall_score(limit.reference_, monitor.limits_, monitor.observer_.names).numpy()
@@ -59,7 +61,8 @@ def _fit(monitor: Monitor, frame: pd.DataFrame) -> Fit:
 
 def _suspects(monitor: Monitor, result: Detection) -> list[Suspect]:
     """What stood out when held out, then what the finished monitor still finds in its own training rows."""
-    labels, found = result.scores.index, []
+    labels = result.scores.index
+    found = []
     for first, last, feature in monitor.limit_.abnormal_:
         sensor = SensorFacts.of(feature.removesuffix(COSINE), result.about)
         said = (
@@ -90,7 +93,8 @@ def _smallest_biases(monitor: Monitor, frame: pd.DataFrame, result: Detection) -
     length, stop = max(((min(length, _TRIAL_ROWS), stop) for length, stop in stretches), default=(0, 0))
     if length < _TRIAL_ROWS // 4 or len(monitor.sensors_) > _MOST_TRIED:
         return {}
-    healthy, lead = frame.iloc[stop - length : stop], _LEAD_ROWS * length // _TRIAL_ROWS
+    healthy = frame.iloc[stop - length : stop]
+    lead = _LEAD_ROWS * length // _TRIAL_ROWS
 
     def is_found(sensor: str, bias: float) -> bool:
         column = locate([sensor], healthy.columns)[0]

@@ -56,7 +56,8 @@ class DeltaBarDelta(torch.optim.Optimizer):
             for parameter in group["params"]:
                 if parameter.grad is None:
                     continue
-                state, gradient = self.state[parameter], parameter.grad.nan_to_num(0.0, 0.0, 0.0)
+                state = self.state[parameter]
+                gradient = parameter.grad.nan_to_num(0.0, 0.0, 0.0)
                 rate = state.get("rate", torch.full_like(parameter, first))
                 mean = state.get("mean_gradient", torch.zeros_like(parameter))
                 agreement = mean * gradient

@@ -58,9 +58,12 @@ class Genetic(Part):
         check_share("genetic.mutation", mutation)
         check_flag("genetic.solve_weights", solve_weights)
         check_flag("genetic.penalise_size", penalise_size)
-        self.population, self.generations = population, generations
-        self.crossover, self.mutation = crossover, mutation
-        self.solve_weights, self.penalise_size = solve_weights, penalise_size
+        self.population = population
+        self.generations = generations
+        self.crossover = crossover
+        self.mutation = mutation
+        self.solve_weights = solve_weights
+        self.penalise_size = penalise_size
 
     def first(self, cost: Cost, reals: int, odds: Tensor) -> Population:
         """A random population with so many `reals`, and bits that are set with the chances `odds` [b]."""
@@ -78,10 +81,12 @@ class Genetic(Part):
         def happens(chance: Tensor | float, genes: Tensor) -> Tensor:
             return torch.rand_like(genes, dtype=costs.dtype) < chance
 
-        new_reals, new_bits = (g[mother].where(happens(from_mother, g), g[father]) for g in (reals, bits))
+        new_reals = reals[mother].where(happens(from_mother, reals), reals[father])
+        new_bits = bits[mother].where(happens(from_mother, bits), bits[father])
         new_reals += happens(self.mutation, reals) * _MUTATION_STEP * torch.randn_like(reals)
         new_bits = happens(odds, bits).where(happens(self.mutation, bits), new_bits)
-        new_reals[0], new_bits[0] = reals[0], bits[0]
+        new_reals[0] = reals[0]
+        new_bits[0] = bits[0]
         return _ranked(new_reals, new_bits, cost)
 
 

@@ -82,9 +82,11 @@ class LevenbergMarquardt(FlatOptimizer):
     def _descend(
         self, closure: Callable[[], Tensor], error: float, curvature: Tensor, gradient: Tensor, count: int
     ) -> None:
-        memory, point = self._memory, flatten(self._parameters).double()
+        memory = self._memory
+        point = flatten(self._parameters).double()
         decay = self._decay(curvature, error, float(point @ point), count)
-        loss, gradient = error + decay * float(point @ point), gradient + decay * point
+        loss = error + decay * float(point @ point)
+        gradient = gradient + decay * point
         largest = float(curvature.diagonal().max())
         damping = max(memory.get("damping", self._options["damping"] * largest), 1e-16 * largest)
         for trial in range(_TRIALS):

@@ -28,11 +28,13 @@ def line_search(
         flatness: The search ends where the slope is at most this share of the starting one.
         evaluations: The most trials.
     """
-    best, beyond = start, None
+    best = start
+    beyond = None
     for _ in range(evaluations):
         if step == best.step:  # A noisy loss has shrunk the step until it is lost in rounding.
             break
-        trial, before = evaluate(step), best
+        trial = evaluate(step)
+        before = best
         low_enough = trial.loss <= start.loss + _DECREASE * step * start.slope and trial.loss < best.loss
         if not (low_enough and math.isfinite(trial.loss + trial.slope)):
             beyond = trial
@@ -43,7 +45,8 @@ def line_search(
                 beyond = best
             best = trial
         if beyond is None:
-            guess, longest = _cubic_minimum(before, best), _LONGEST_STRIDE * step
+            guess = _cubic_minimum(before, best)
+            longest = _LONGEST_STRIDE * step
             step = min(max(guess, 1.1 * step), longest) if guess > step else longest
         elif abs(beyond.step - best.step) <= 1e-3 * best.step:
             break

@@ -66,7 +66,8 @@ class LMQN1(FlatOptimizer):
             return loss.detach() if isinstance(loss, Tensor) else loss
 
         loss = repeatable()
-        gradient, memory = self._gradient(), self._memory
+        gradient = self._gradient()
+        memory = self._memory
         moved = "move" in memory and self._search(
             repeatable, float(loss), gradient, self._direction(gradient)
         )
@@ -80,8 +81,10 @@ class LMQN1(FlatOptimizer):
         return flatten(torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters)
 
     def _direction(self, gradient: Tensor) -> Tensor:
-        memory, rule = self._memory, self._options["direction"]
-        move, earlier = memory["move"], memory["gradient"]
+        memory = self._memory
+        rule = self._options["direction"]
+        move = memory["move"]
+        earlier = memory["gradient"]
         change = gradient - earlier
         curvature = change @ move
         if rule == "steepest" or not curvature > 1e-10 * change.norm() * move.norm():
@@ -110,7 +113,8 @@ class LMQN1(FlatOptimizer):
         self, closure: Callable[[], Tensor], loss: float, gradient: Tensor, direction: Tensor
     ) -> bool:
         """Move to the lowest point along `direction`, and say whether there was any."""
-        memory, point = self._memory, flatten(self._parameters)
+        memory = self._memory
+        point = flatten(self._parameters)
         start = LinePoint(0.0, loss, float(gradient @ direction))
         if not (start.slope < 0 and math.isfinite(start.loss + start.slope)):
             return False

@@ -46,7 +46,8 @@ _NAME = "the input"
 
 def decode_lines(chunks: Iterable[bytes], encoding: str | None = None) -> Iterator[str]:
     """Yield each line as soon as its end arrives. A line that is too long is cut, for `parse` to refuse."""
-    pending, after_return = "", False
+    pending = ""
+    after_return = False
     for text in filter(None, _decoded(chunks, Options.parse({"encoding": encoding}).encoding)):
         text, after_return = text.removeprefix("\n") if after_return else text, text.endswith("\r")
         *lines, pending = (pending + text.replace("\r\n", "\n").replace("\r", "\n")).split("\n")
@@ -58,13 +59,16 @@ def decode_lines(chunks: Iterable[bytes], encoding: str | None = None) -> Iterat
 
 def _decoded(chunks: Iterable[bytes], encoding: str | None) -> Iterator[str]:
     """Pass ASCII on as it comes, and settle the encoding on the first line that holds anything else."""
-    chunks, held, is_start = iter(chunks), b"", True
+    chunks = iter(chunks)
+    held = b""
+    is_start = True
     for chunk in chunks:
         held += chunk
         other = re.search(rb"[\x00\x80-\xff]" if is_start else rb"[\x80-\xff]", held)
         if other is None and (len(held) > 1 or not is_start):  # One byte may yet be half of UTF-16.
             yield held.decode("ascii")
-            held, is_start = b"", False
+            held = b""
+            is_start = False
         elif other and (re.search(rb"[\r\n]", held[other.end() :]) or len(held) > SAMPLE_BYTES):
             break
     decoder = codecs.getincrementaldecoder(find_encoding(held, encoding, _NAME)[0])(ON_BAD_BYTE)
@@ -99,7 +103,8 @@ class LineReader:
         self._told = set(self.options.settled)
         self._switches: dict[str, bool] = {}
         self._day_first = self.options.dayfirst
-        self._latest, self._zoned = NO_TIME, False
+        self._latest = NO_TIME
+        self._zoned = False
         if preview:
             self._settle([without_marks(line).rstrip("\r\n") for line in preview])
 
@@ -166,7 +171,8 @@ class LineReader:
             if len(lines) >= TOP_ROWS or self._is_table(lines):
                 raise ConfigError(str(error)) from None
             return
-        self._header, self._roles = header, roles
+        self._header = header
+        self._roles = roles
         self._sensors = chosen([name for name in header.names if name not in roles.taken], self.options)
         if self.options.wanted:
             self._sensors = list(
@@ -240,18 +246,18 @@ class LineReader:
         time = as_index(times, zone)[0]
         if self._latest != NO_TIME and (zone is not None) != self._zoned:
             raise DataError(f"Line {self.line} and the lines before it differ: only one has a UTC offset.")
-        self._latest, self._zoned = int(times[0]), zone is not None
+        self._latest = int(times[0])
+        self._zoned = zone is not None
         return time
 
     def _values(self, cells: Cells, roles: Roles) -> dict[str, float]:
         self._numbers.settle(cells.columns)
-        sources, bad = {name: name for name in self._sensors}, bad_readings(cells, roles, self._quality)
+        sources = {name: name for name in self._sensors}
+        bad = bad_readings(cells, roles, self._quality)
         if roles.tag and roles.value:
             (tag,) = renamed([tidy(as_text(cells.columns[roles.tag])[0].as_py())], self.options, _NAME)
-            sources, bad = (
-                {tag: roles.value},
-                dict.fromkeys([tag] if bad else [], bad.get(roles.value, np.zeros(1))),
-            )
+            sources = {tag: roles.value}
+            bad = dict.fromkeys([tag] if bad else [], bad.get(roles.value, np.zeros(1)))
         values = {}
         for name, column in zip(
             sources, read_columns(cells, sources, bad, self._numbers, self.options)[1], strict=True

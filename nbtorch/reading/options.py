@@ -97,7 +97,8 @@ class Options:
             if name not in cls.names():
                 raise ConfigError(f"The reader has no option {name!r}. {nearest(name, cls.names())}")
         given = {name: value for name, value in given.items() if value is not None}
-        like, dayfirst = given.pop("like", None), given.get("dayfirst")
+        like = given.pop("like", None)
+        dayfirst = given.get("dayfirst")
         options = cls(**{name: _checked(name, value, dayfirst) for name, value in given.items()})
         if (options.url is None) != (options.query is None):
             raise ConfigError("A database needs both data.url and data.query.")

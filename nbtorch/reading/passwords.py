@@ -19,7 +19,8 @@ def hide_password(text: str) -> str:
     found = _URL.search(text)
     if found is None:
         return text
-    url, quote = found[0], text[: found.start()][-1:]
+    url = found[0]
+    quote = text[: found.start()][-1:]
     if quote in ("'", '"'):
         url = url.removesuffix(quote)
     hidden = _AFTER_USER.sub(rf"\1{HIDDEN}", _AS_PARAMETER.sub(rf"\1{HIDDEN}", url))

@@ -133,11 +133,13 @@ def _tables(source: Any, options: Options, chunk_rows: int | None, progress: Pro
 def _read(
     report: ReadReport, options: Options, chunk_rows: int | None, progress: Progress
 ) -> Iterator[Table]:
-    profiles, keys = ColumnProfiles(report, options), Keys(report, options)
+    profiles = ColumnProfiles(report, options)
+    keys = Keys(report, options)
     whole = chunk_rows is None and options.resample is None
     held = _survey(report, options, profiles, keys, whole, progress)
     meaning = Interpretation(keys, profiles)
-    arrangement, report.rows = meaning.gathered, len(meaning.index)
+    arrangement = meaning.gathered
+    report.rows = len(meaning.index)
     if chunk_rows is None:
         check_cells_in_memory(max(report.rows, arrangement.rows) * meaning.width)
     _remark_on_table(report, meaning)
@@ -156,7 +158,9 @@ def _read(
     block_rows = min(chunk_rows, max(1, CELLS_HELD // 2 // meaning.width)) if chunk_rows else arrangement.rows
     provenance = _provenance(report, meaning, keys)
     most_readings = max(profiles.tallies[name].numbers for name in meaning.sensors)
-    clashes, first_clash, empty_cells = 0, "", 0
+    clashes = 0
+    first_clash = ""
+    empty_cells = 0
     for block in gather(stretches, arrangement, meaning.numbers, meaning.width, block_rows, meaning.merge):
         if options.repeated is None and meaning.period is None and block.clashes.any():
             clashes += int(block.clashes.sum())
@@ -174,7 +178,8 @@ def _read(
 
 def _provenance(report: ReadReport, meaning: Interpretation, keys: Keys) -> Provenance:
     """What a model needs to know of the table, and must remember to read the next one alike."""
-    options, forms = meaning.options, [file.form for file in report.files]
+    options = meaning.options
+    forms = [file.form for file in report.files]
     marks = {form["decimal mark"] for form in forms if "decimal mark" in form}
     found = {
         "resample": meaning.period and str(meaning.period),

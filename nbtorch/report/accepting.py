@@ -28,14 +28,19 @@ def accept_step(record: Finding | Advisory, digest: Digest, accepting: Accepting
     if not about.get("can_accept") or digest.has_runs:
         return None
     if isinstance(record, Advisory):
-        start, end, sensors = record.since, record.until, [record.sensor]
+        start = record.since
+        end = record.until
+        sensors = [record.sensor]
     elif isinstance(record, EventFinding):
-        start, end, sensors = record.gravest.start, record.gravest.end, record.gravest.sensors
+        start = record.gravest.start
+        end = record.gravest.end
+        sensors = record.gravest.sensors
     else:
         return None
     if isinstance(start, pd.Timestamp) and about["period_seconds"]:
         step = pd.Timedelta(seconds=about["period_seconds"])
-        start, end = min(start, end - _FEWEST_ROWS * step), end + step
+        start = min(start, end - _FEWEST_ROWS * step)
+        end = end + step
         return accepting(start.isoformat(), end.isoformat(), sensors)
     if isinstance(start, int | np.integer):
         return accepting(max(int(min(start, end - _FEWEST_ROWS)), 0), int(end) + 1, sensors)

@@ -24,7 +24,8 @@ from nbtorch.wording.sentences import describe
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_EVENTS, _MOST_FINDINGS = 200, 200
+_MOST_EVENTS = 200
+_MOST_FINDINGS = 200
 _ON_FIRST_SCREEN = 6
 _WORTH_NAMING = 0.1  # Of the unknown rows.
 
@@ -40,7 +41,8 @@ def write_report(
     path: str | os.PathLike[str], digest: Digest, traces: Traces, heading: Heading, accepting: Accepting
 ) -> None:
     """Write one HTML file that needs no network."""
-    about, events = digest.about, digest.events
+    about = digest.about
+    events = digest.events
     blocks = [
         (
             block,
@@ -75,7 +77,8 @@ def write_report(
 
 def subtitle(digest: Digest, source: str | None) -> str:
     """The file, the period and its length."""
-    first, last = (describe_row(digest.scores.index[end]) for end in (0, -1))
+    first = describe_row(digest.scores.index[0])
+    last = describe_row(digest.scores.index[-1])
     return " · ".join(filter(None, [source, f"{first} to {last}", counted(digest.rows, "row")]))
 
 

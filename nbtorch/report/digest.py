@@ -48,7 +48,8 @@ class Digest:
 
     def feed(self, rows: ScoredRows, events: list[Event]) -> None:
         """Take the next rows, and all events up to their end."""
-        offset, self.events = self.rows, events
+        offset = self.rows
+        self.events = events
         self.rows += len(rows.scores)
         self.reading_warnings |= dict.fromkeys(reading_warnings(rows.observed))
         self.states.update(rows.scores["state"].value_counts().to_dict())
@@ -61,7 +62,9 @@ class Digest:
         observed = pd.concat([self.observed, observed]) if offset else observed
         positions = np.concatenate([self.positions, np.arange(offset, self.rows)])
         kept = self._worth_keeping(scores, positions)
-        self.scores, self.observed, self.positions = scores.iloc[kept], observed.iloc[kept], positions[kept]
+        self.scores = scores.iloc[kept]
+        self.observed = observed.iloc[kept]
+        self.positions = positions[kept]
 
     @property
     def has_runs(self) -> bool:
@@ -77,7 +80,8 @@ class Digest:
 
     def gaps(self, labels: pd.Index, positions: np.ndarray) -> np.ndarray:
         """Which of these rows follow a gap in time that is wide enough to see."""
-        times, period = self._times(labels), self.about["period_seconds"]
+        times = self._times(labels)
+        period = self.about["period_seconds"]
         if times is None or not period:
             return np.empty(0, dtype=int)
         steps = np.diff(times.as_unit("ns").asi8) / 1e9

@@ -68,13 +68,16 @@ class _Packer:
 
 
 def _charts(digest: Digest, traces: Traces, pack: _Packer) -> dict[str, Any]:
-    about, whole, limits = digest.about, traces.whole, digest.about["limits"]
+    about = digest.about
+    whole = traces.whole
+    limits = digest.about["limits"]
     where = digest.abscissa(digest.scores.index, digest.positions)
     scores_x = _numbers(where)
     whole_x = _abscissa(digest, whole)
     close_ups = [own for own in traces.close_ups.values() if own.observed.width < whole.observed.width]
     events = digest.events
-    rows, x = np.concatenate([digest.positions, _rows(whole)]), np.concatenate([scores_x, whole_x])
+    rows = np.concatenate([digest.positions, _rows(whole)])
+    x = np.concatenate([scores_x, whole_x])
     edges = np.array([[event.first_row, event.last_row] for event in events], dtype=np.int64).reshape(-1, 2)
     if events:
         labels = pd.Index([label for event in events for label in (event.start, event.end)])
@@ -128,9 +131,11 @@ def _charts(digest: Digest, traces: Traces, pack: _Packer) -> dict[str, Any]:
 
 def _trace(trace: Trace, x: np.ndarray, limit: float, pack: _Packer) -> dict[str, Any]:
     """Readings are sent less their middle, so that 32 bits keep the digits that change."""
-    is_thinned, blamed = trace.observed.width > 1, trace.blamed
+    is_thinned = trace.observed.width > 1
+    blamed = trace.blamed
     extremes = np.where(np.abs(blamed.low) > np.abs(blamed.high), blamed.low, blamed.high)
-    means, reach = trace.deviation.means(), trace.reach.means() if trace.reach.rows else None
+    means = trace.deviation.means()
+    reach = trace.reach.means() if trace.reach.rows else None
     series = []
     for n, sensor in enumerate(trace.sensors):
         lows = trace.observed.low[:, n]

@@ -10,7 +10,9 @@ from nbtorch.errors import counted, listed
 from nbtorch.report.page import STATE_COLOURS, write_page
 from nbtorch.wording.numbers import number
 
-_MOST_STANDING_OUT, _MOST_ASSETS, _MOST_SENSORS = 10, 40, 16
+_MOST_STANDING_OUT = 10
+_MOST_ASSETS = 40
+_MOST_SENSORS = 16
 _PALEST, _FULL = 2.0, 10.0  # The scores between which a cell of the comparison takes on colour.
 
 
@@ -28,7 +30,8 @@ def write_fleet_page(
         asset["timeline"] = [(state, len(list(cells))) for state, cells in groupby(asset["timeline"])]
     standing_out = sisters[sisters["stands_out"].astype(bool)]
     state, said = _verdict(scored, len(assets), standing_out)
-    names, sensors = (sisters.index.unique(level) for level in range(2))
+    names = sisters.index.unique(0)
+    sensors = sisters.index.unique(1)
     write_page(
         path,
         "fleet.html",

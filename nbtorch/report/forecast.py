@@ -63,9 +63,11 @@ def backtest_chart(
     """For one target, by default the first, from the tables of a `Backtest`."""
     target = target or forecasts["target"].iloc[0]
     check_choice("target", target, forecasts["target"].unique())
-    forecasts, path = (_last_run(table[table["target"] == target]) for table in (forecasts, paths))
+    forecasts = _last_run(forecasts[forecasts["target"] == target])
+    path = _last_run(paths[paths["target"] == target])
     figure, (latest, errors, covered, free) = new_figure(4, height=2.1)
-    starts, horizon = np.flatnonzero(forecasts["step"] == 1), int(forecasts["step"].max())
+    starts = np.flatnonzero(forecasts["step"] == 1)
+    horizon = int(forecasts["step"].max())
     shown = forecasts.iloc[starts[-max(_FORECASTS_SHOWN, 120 // horizon) :][0] :]
     pieces = [piece for _, piece in shown.groupby((shown["step"] == 1).cumsum().to_numpy())]
     observed = shown["observed"][~shown.index.duplicated()].rename(target)
@@ -198,7 +200,8 @@ def _draw(plot: Axes, observed: pd.Series, predictions: list[pd.DataFrame], labe
         marker = "." if len(table) == 1 else ""
         plot.plot(*_points(table["forecast"]), color=BLUE, linewidth=1, marker=marker, label=hidden + label)
         if "lower" in table:
-            (where, lower), (_, upper) = _points(table["lower"]), _points(table["upper"])
+            (where, lower) = _points(table["lower"])
+            (_, upper) = _points(table["upper"])
             plot.fill_between(
                 where, lower, upper, color=BLUE, alpha=0.2, linewidth=0, label=f"{hidden}interval"
             )

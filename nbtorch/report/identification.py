@@ -24,7 +24,8 @@ def sensitivity_figure(table: pd.DataFrame, all_scores: np.ndarray, kept: Collec
         kept: The regressors to draw in colour.
     """
     shown = np.sort(np.argsort(-all_scores)[:_MOST_REGRESSORS])
-    scores, slopes = all_scores[shown], table.to_numpy()[:, shown]
+    scores = all_scores[shown]
+    slopes = table.to_numpy()[:, shown]
     names = [literal(name, 28) for name in table.columns[shown]]
     colours = [BLUE if name in kept else GREY for name in table.columns[shown]]
     figure, (bars, histograms, points) = new_figure(1, 3, height=max(2.6, 0.9 + 0.22 * len(shown)))
@@ -47,7 +48,8 @@ def sensitivity_figure(table: pd.DataFrame, all_scores: np.ndarray, kept: Collec
     for axes in (bars, histograms):
         axes.set_ylim(len(shown) - 0.4, -0.6)
 
-    means, deviations = slopes.mean(0), slopes.std(0)
+    means = slopes.mean(0)
+    deviations = slopes.std(0)
     points.scatter(means, deviations, s=18, color=colours, zorder=2)
     top = max(deviations.max(), 0.05 * reach)
     labelled = [p for p in np.argsort(-scores)[:_MOST_LABELS] if scores[p] > 0.2 or colours[p] == BLUE]
@@ -83,7 +85,8 @@ def residual_figure(
     Each correlation is an array over the lags from 0.
     """
     figure, (course, histogram, own, cross) = new_figure(2, 2, height=2.3)
-    errors, known = residuals.to_numpy(), residuals.dropna().to_numpy()
+    errors = residuals.to_numpy()
+    known = residuals.dropna().to_numpy()
     deviation = known.std() or 1.0
     course.plot(errors, color=BLUE, linewidth=0.6)
     for multiple, colour in ((2, AMBER), (3, RED)):

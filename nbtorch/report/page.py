@@ -19,7 +19,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-INK, BLUE, RED, AMBER, GREEN, GREY = "#1f2933", "#1f6fb2", "#c8372d", "#d98e04", "#2e8b57", "#8a949e"
+INK = "#1f2933"
+BLUE = "#1f6fb2"
+RED = "#c8372d"
+AMBER = "#d98e04"
+GREEN = "#2e8b57"
+GREY = "#8a949e"
 STATE_COLOURS = {"normal": GREEN, "fault": RED, "unknown": AMBER, "stopped": GREY, "unscored": "#d5dade"}
 
 _STYLE: dict[Any, Any] = {

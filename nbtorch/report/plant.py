@@ -70,7 +70,8 @@ def sentences(digest: PlantDigest) -> list[str]:
 
 
 def _verdict(digest: PlantDigest) -> str:
-    findings, said = digest.whole.findings, verdict(digest.whole)
+    findings = digest.whole.findings
+    said = verdict(digest.whole)
     if not len(digest.whole.events):
         return said
     for finding in findings:
@@ -80,7 +81,8 @@ def _verdict(digest: PlantDigest) -> str:
 
 
 def _remarks(digest: PlantDigest) -> list[str]:
-    said, history = muted_note(digest.whole), digest.history()
+    said = muted_note(digest.whole)
+    history = digest.history()
     for path in dict.fromkeys(own["component"] for own in digest.about["relations"].values()):
         own = digest.history(path)
         for findings, what in (
@@ -96,7 +98,8 @@ def _remarks(digest: PlantDigest) -> list[str]:
 
 def component_tree(digest: PlantDigest) -> Figure:
     """A strip for each component. A stretch shows a fault if it holds any, and otherwise its usual state."""
-    paths, bins = digest.about["components"], min(_BINS, digest.rows)
+    paths = digest.about["components"]
+    bins = min(_BINS, digest.rows)
     stretch = np.arange(digest.rows) * bins // digest.rows
     strips = []
     for path in (None, *paths):
@@ -134,7 +137,8 @@ def component_tree(digest: PlantDigest) -> Figure:
 
 def _ticks(digest: Digest) -> tuple[np.ndarray, list[str]]:
     kept = np.searchsorted(digest.positions, np.linspace(0, digest.rows - 1, 7))
-    positions, times = digest.positions[kept], time_index(digest.scores.index)
+    positions = digest.positions[kept]
+    times = time_index(digest.scores.index)
     if times is None:
         return positions, [f"row {position}" for position in positions]
     is_brief = times.max() - times.min() < pd.Timedelta("10min")

@@ -23,7 +23,8 @@ class PlantDigest:
     """
 
     def __init__(self, about: dict[str, Any], whole: Digest) -> None:
-        self.about, self.whole = about, whole
+        self.about = about
+        self.whole = whole
         self.relations = {name: Digest(own) for name, own in about["relations"].items()}
         self._findings: list[np.ndarray] = []
 

@@ -114,7 +114,8 @@ def muted_note(digest: Digest) -> list[str]:
 
 def remarks(digest: Digest) -> list[str]:
     """What qualifies the verdict."""
-    rows, said = digest.rows, muted_note(digest)
+    rows = digest.rows
+    said = muted_note(digest)
     broken = [
         finding.sensors
         for finding in digest.findings
@@ -167,13 +168,15 @@ def missing_readings(digests: Iterable[Digest]) -> list[str]:
 
 
 def _against_chance(digest: Digest, scored: int) -> str:
-    exceeding, rate = digest.flag_counts["exceeds"], digest.about["false_alarm_rate"]
+    exceeding = digest.flag_counts["exceeds"]
+    rate = digest.about["false_alarm_rate"]
     calibration = digest.about["calibration"]
     chance = f"about {percent(rate)} would by chance"
     if not calibration.get("promised", True):
         chance = f"{percent(rate)} was asked for, but training could not confirm it"
         if (reached := calibration["held_out_rate"]) > rate:
-            chance, rate = f"{chance}, and {percent(reached)} of its held-out rows did", reached
+            chance = f"{chance}, and {percent(reached)} of its held-out rows did"
+            rate = reached
     said = f"{percent(exceeding, scored)} of the scored rows exceeded the limit; {chance}."
     if len(digest.events) and exceeding <= 1.5 * rate * scored:
         said += " So an event that is short and barely over the limit may well be a false alarm."

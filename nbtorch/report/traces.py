@@ -14,8 +14,11 @@ from nbtorch.results.sensor_facts import SensorFacts
 STATES = ("normal", "fault", "unknown", "stopped", "unscored")
 
 _MOST_CELLS = 220_000  # Sensors times buckets: about 8 MB of the page.
-_FEWEST_BUCKETS, _MOST_BUCKETS = 100, 20_000
-_CLOSE_UP_BUCKETS, _MOST_CLOSE_UPS, _CLOSE_UP_SENSORS = 600, 30, 3
+_FEWEST_BUCKETS = 100
+_MOST_BUCKETS = 20_000
+_CLOSE_UP_BUCKETS = 600
+_MOST_CLOSE_UPS = 30
+_CLOSE_UP_SENSORS = 3
 _LEAST_SHARE = 0.15  # A large fault lifts its neighbours over the limit too; the map does not blame them.
 _LEAST_MARGIN = 60
 _MOST_POINTS = 3000  # Operating points of each kind, known and unknown.
@@ -35,15 +38,24 @@ class Trace:
 
     def __init__(self, sensors: list[SensorFacts], most: int, judged: list[str], first_row: int = 0) -> None:
         self._judged = judged
-        self.sensors, self.first_row, self.labels = sensors, first_row, pd.Index([])
-        self.observed, self.expected, self.blamed, self.score = (Buckets(most, False) for _ in range(4))
-        self.deviation, self.reach = Buckets(most), Buckets(most)
+        self.sensors = sensors
+        self.first_row = first_row
+        self.labels = pd.Index([])
+        self.observed = Buckets(most, False)
+        self.expected = Buckets(most, False)
+        self.blamed = Buckets(most, False)
+        self.score = Buckets(most, False)
+        self.deviation = Buckets(most)
+        self.reach = Buckets(most)
 
     def add(self, rows: ScoredRows, blamed: np.ndarray) -> None:
         """Take the next rows, and where [T, first sensors] each was blamed."""
-        names, seen, width = [sensor.name for sensor in self.sensors], self.observed.rows, self.observed.width
+        names = [sensor.name for sensor in self.sensors]
+        seen = self.observed.rows
+        width = self.observed.width
         readings = rows.observed if rows.inputs is None else pd.concat([rows.observed, rows.inputs], axis=1)
-        observed, expected = (table.reindex(columns=names).to_numpy() for table in (readings, rows.expected))
+        observed = readings.reindex(columns=names).to_numpy()
+        expected = rows.expected.reindex(columns=names).to_numpy()
         # A model has no authority where it gives no verdict, and its errors there would swamp the rest.
         is_judged = rows.scores["state"].isin(self._judged).to_numpy()[:, None]
         deviation = np.where(is_judged, observed - expected, np.nan)
@@ -55,11 +67,11 @@ class Trace:
             np.where(np.pad(blamed, [(0, 0), (0, len(names) - blamed.shape[1])]), deviation, np.nan)
         )
         lone = rows.observed.columns[0] if rows.observed.shape[1] == 1 else None
-        upper, lower = (
-            [edge if name == lone else f"{name}_{edge}" for name in names] for edge in ("upper", "lower")
-        )
+        upper = ["upper" if name == lone else f"{name}_{'upper'}" for name in names]
+        lower = ["lower" if name == lone else f"{name}_{'lower'}" for name in names]
         if upper[0] in rows.scores and lower[0] in rows.scores:
-            high, low = (rows.scores.reindex(columns=edge).to_numpy(float) for edge in (upper, lower))
+            high = rows.scores.reindex(columns=upper).to_numpy(float)
+            low = rows.scores.reindex(columns=lower).to_numpy(float)
             self.reach.add((high - low) / 2)
         now = self.observed.width
         new = rows.scores.index[-seen % now :: now]
@@ -75,15 +87,21 @@ class OperatingPoints:
     """
 
     def __init__(self) -> None:
-        self.table, self.margins, self.step, self._seen = pd.DataFrame(), np.empty(0), 1, 0
+        self.table = pd.DataFrame()
+        self.margins = np.empty(0)
+        self.step = 1
+        self._seen = 0
 
     def add(
         self, rows: np.ndarray, offset: int, conditions: dict[str, np.ndarray], margins: np.ndarray
     ) -> None:
         """Take these `rows` of a chunk that begins at row `offset`."""
         while (self._seen + len(rows)) // self.step > _MOST_POINTS:
-            self.table, self.margins, self.step = self.table.iloc[::2], self.margins[::2], 2 * self.step
-        chosen, self._seen = rows[-self._seen % self.step :: self.step], self._seen + len(rows)
+            self.table = self.table.iloc[::2]
+            self.margins = self.margins[::2]
+            self.step = 2 * self.step
+        chosen = rows[-self._seen % self.step :: self.step]
+        self._seen = self._seen + len(rows)
         new = pd.DataFrame({name: values[chosen] for name, values in conditions.items()}, offset + chosen)
         self.table = pd.concat([self.table, new]) if len(self.table) else new
         self.margins = np.concatenate([self.margins, margins[chosen]])
@@ -109,7 +127,8 @@ class Traces:
         self.close_ups: dict[int, Trace] = {}
         self.beyond = {name: np.zeros(2, dtype=int) for name in about.get("inputs", [])}
         self.states = Buckets(self.whole.observed.most)
-        self.known, self.unknown = OperatingPoints(), OperatingPoints()
+        self.known = OperatingPoints()
+        self.unknown = OperatingPoints()
 
     def candidates(self, events: list[Event]) -> list[Event]:
         """The events that can still have a close-up: those that have one, and those of rows yet to come."""
@@ -130,7 +149,8 @@ class Traces:
         self.close_ups = {number: own for number, own in self.close_ups.items() if number in wanted}
         for number, event in wanted.items():
             margin = max(event.rows, _LEAST_MARGIN)
-            first, stop = max(event.first_row - margin - offset, 0), event.last_row + 1 + margin - offset
+            first = max(event.first_row - margin - offset, 0)
+            stop = event.last_row + 1 + margin - offset
             if stop <= 0:
                 continue
             trace = self.close_ups.get(number)
@@ -166,7 +186,8 @@ def blamed_sensors(rows: ScoredRows, limit: float, least_share: float = 0.0) -> 
 
     Those with less than `least_share` of the leader's contribution are left out.
     """
-    alarm, blamed = rows.scores["alarm"].to_numpy(), np.zeros(rows.contributions.shape, dtype=bool)
+    alarm = rows.scores["alarm"].to_numpy()
+    blamed = np.zeros(rows.contributions.shape, dtype=bool)
     shares = np.nan_to_num(rows.contributions.to_numpy()[alarm])
     most = shares.max(1, keepdims=True)
     blamed[alarm] = (shares > np.maximum(limit, least_share * most)) | (shares == most)

@@ -38,8 +38,12 @@ RESIDUAL_TESTS = {
 """The bound of each test, and the name of its failure. These are sizes: with thousands of rows, any plant
 would fail a test of significance."""
 
-_CELLS, _MOST_MAPPED, _MOST_DRAWN, _MOST_LISTED = 400, 60, 6, 20
-_POORLY_EXPLAINED, _OFTEN_MISSING = 0.5, 0.2
+_CELLS = 400
+_MOST_MAPPED = 60
+_MOST_DRAWN = 6
+_MOST_LISTED = 20
+_POORLY_EXPLAINED = 0.5
+_OFTEN_MISSING = 0.2
 _COVERAGE = {"read": "#9cc3e4", "missing": AMBER, "stopped": GREY, "suspect": RED, "gap": "#ffffff"}
 
 
@@ -128,11 +132,14 @@ def write_report(
 
 
 def _sensors(relation: str, fit: Fit) -> pd.DataFrame:
-    records, is_running = {}, (fit.rows.scores["state"] != "stopped").to_numpy()
+    records = {}
+    is_running = (fit.rows.scores["state"] != "stopped").to_numpy()
     missing = fit.rows.observed[is_running].isna().mean()
     for name in fit.about["sensors"]:
-        known, bias = fit.about["baseline"][name], fit.detectable.get(name, np.nan)
-        bias, span = np.inf if bias is None else bias, known.get("high", 0) - known.get("low", 0)
+        known = fit.about["baseline"][name]
+        bias = fit.detectable.get(name, np.nan)
+        bias = np.inf if bias is None else bias
+        span = known.get("high", 0) - known.get("low", 0)
         records[name] = {
             **({"relation": relation} if relation else {}),
             "missing_share": missing[name],
@@ -146,7 +153,8 @@ def _sensors(relation: str, fit: Fit) -> pd.DataFrame:
 
 def _concerns(fits: Mapping[str, Fit], sensors: pd.DataFrame, suspects: int) -> list[str]:
     """What could make the alarms wrong."""
-    said, left_out = [], sum(fit.about.get("periods_left_out", 0) for fit in fits.values())
+    said = []
+    left_out = sum(fit.about.get("periods_left_out", 0) for fit in fits.values())
     if suspects > left_out:
         said.append(
             f"Look at the {counted(suspects, 'suspect period')}. The monitor takes what it was trained on as "
@@ -204,8 +212,10 @@ def _suggestions(fits: Mapping[str, Fit], sensors: pd.DataFrame) -> list[str]:
 
 
 def _record(fit: Fit) -> list[str]:
-    scores, period = fit.rows.scores, fit.about["period_seconds"]
-    said, times = [], time_index(scores.index)
+    scores = fit.rows.scores
+    period = fit.about["period_seconds"]
+    said = []
+    times = time_index(scores.index)
     breaks = np.flatnonzero(fit.rows.starts[1:]) + 1
     if times is None or not period or not times.is_monotonic_increasing:
         said.append(f"{counted(len(scores), 'row')} in {counted(len(breaks) + 1, 'run')}.")
@@ -238,7 +248,8 @@ def _where(labels: pd.Index) -> np.ndarray:
 def _coverage(fits: Mapping[str, Fit]) -> Figure:
     """A strip for each column: what became of most of its rows in each stretch of time."""
     where = _where(next(iter(fits.values())).rows.scores.index)
-    moments, cells = np.maximum.accumulate((where - where[0]).astype(float)), min(_CELLS, len(where) // 2)
+    moments = np.maximum.accumulate((where - where[0]).astype(float))
+    cells = min(_CELLS, len(where) // 2)
     cell = np.minimum(moments / (moments[-1] or 1) * cells, cells - 1).astype(int)
     kinds = list(_COVERAGE)
     strips: dict[str, np.ndarray] = {}
@@ -258,7 +269,8 @@ def _coverage(fits: Mapping[str, Fit]) -> Figure:
     figure, (plot,) = new_figure(height=1.0 + 0.17 * len(names))
     colours = np.array([to_rgb(colour) for colour in _COVERAGE.values()])
     label_abscissa(plot, where)
-    left, right = (float(plot.xaxis.convert_units(end)) for end in (where[0], where[-1]))
+    left = float(plot.xaxis.convert_units(where[0]))
+    right = float(plot.xaxis.convert_units(where[-1]))
     picture = colours[np.array([strips[name] for name in names])]
     plot.imshow(picture, aspect="auto", interpolation="none", extent=(left, right, len(names) - 0.5, -0.5))
     plot.hlines(np.arange(len(names)) + 0.5, left, right, color="white", linewidth=1)
@@ -274,7 +286,8 @@ def _suspect_figure(suspects: list[tuple[Fit, Suspect]]) -> Figure:
     for plot in axes[len(suspects) :]:
         plot.set_axis_off()
     for rank, (plot, (fit, suspect)) in enumerate(zip(axes, suspects, strict=False), 1):
-        where, margin = _where(fit.rows.scores.index), max(suspect.last_row - suspect.first_row, 60)
+        where = _where(fit.rows.scores.index)
+        margin = max(suspect.last_row - suspect.first_row, 60)
         around = slice(max(suspect.first_row - margin, 0), suspect.last_row + margin + 1)
         plot.axvspan(where[suspect.first_row], where[suspect.last_row], color=RED, alpha=0.12, linewidth=0)
         gaps = np.flatnonzero(fit.rows.starts[around][1:]) + 1

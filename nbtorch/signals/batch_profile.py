@@ -68,7 +68,8 @@ class BatchProfile(Module):
     def expected(self, readings: Tensor, ages: Tensor) -> Tensor:
         """[T, columns] the course or, where healthy batches differ, the nearest of their usual readings."""
         at = self._place(ages)
-        course, slack = self.means_[at], _USUAL_SPREADS * self.spreads_ * (self.widening_[at] - 1)
+        course = self.means_[at]
+        slack = _USUAL_SPREADS * self.spreads_ * (self.widening_[at] - 1)
         return course + (readings[:, self.columns_] - course).nan_to_num().clamp(-slack, slack)
 
     def _place(self, ages: Tensor) -> Tensor:

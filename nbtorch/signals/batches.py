@@ -36,11 +36,13 @@ def find_profile(
 
 def _runs_and_ages(index: pd.Index, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     """The number of each row's batch, and how many rows ago that began. Without names, gaps part them."""
-    starts, strides = clock.starts(index), np.ones(len(index))
+    starts = clock.starts(index)
+    strides = np.ones(len(index))
     if isinstance(index, pd.MultiIndex):
         strides[starts] += [clock.missed(step) for step in steps_of(index)[starts]]
         starts = np.diff(index.codes[0], prepend=index.codes[0][0]) != 0
-    runs, elapsed = np.cumsum(starts), np.cumsum(strides)
+    runs = np.cumsum(starts)
+    elapsed = np.cumsum(strides)
     return runs, (elapsed - elapsed[np.searchsorted(runs, runs)]).astype(np.int64)
 
 

@@ -76,7 +76,8 @@ class Signals(Module):
         sentinels: Sequence[float] = (),
     ) -> Self:
         """Learn from the training rows [T, columns], whose columns are the tags of `sheet` in order."""
-        names, tags = list(sheet), list(sheet.values())
+        names = list(sheet)
+        tags = list(sheet.values())
 
         def numbers(values: Sequence[float]) -> Tensor:
             return torch.tensor(values, dtype=torch.float64)
@@ -84,7 +85,9 @@ class Signals(Module):
         def positions(values: Sequence[int]) -> Tensor:
             return torch.tensor(values, dtype=torch.int64)
 
-        self.judged_, self.modes_, self.profile_ = len(sensors), dict(modes), None
+        self.judged_ = len(sensors)
+        self.modes_ = dict(modes)
+        self.profile_ = None
         self.low_ = numbers([-math.inf if tag.low is None else tag.low for tag in tags])
         self.high_ = numbers([math.inf if tag.high is None else tag.high for tag in tags])
         # A sentinel may have been through single precision.
@@ -94,7 +97,8 @@ class Signals(Module):
             for at, tag in enumerate(tags)
             if tag.hold
         }
-        self.held_, self.ages_ = positions(list(held)), numbers(list(held.values()))
+        self.held_ = positions(list(held))
+        self.ages_ = numbers(list(held.values()))
         self.counters_ = positions([at for at, tag in enumerate(tags) if tag.kind == "counter"])
         largest = rows[:, self.counters_].nan_to_num().abs().amax(0).clamp(min=1)
         self.quanta_ = 10 ** (largest.log10().ceil() - _DIGITS_OF_A_COUNTER)
@@ -105,17 +109,14 @@ class Signals(Module):
         valid = self.valid(rows) if angles else rows
         centres = {at: _middle_of_arc(valid[:, at].numpy(), turns[at]) for at in angles}
         circles = [at for at in angles if centres[at] is None]
-        self.arcs_, self.circles_ = positions([at for at in angles if at not in circles]), positions(circles)
-        self.centres_, self.turns_ = (
-            numbers([centres.get(at) or 0.0 for at in range(len(tags))]),
-            numbers(turns),
-        )
+        self.arcs_ = positions([at for at in angles if at not in circles])
+        self.circles_ = positions(circles)
+        self.centres_ = numbers([centres.get(at) or 0.0 for at in range(len(tags))])
+        self.turns_ = numbers(turns)
 
         each = [(names.index(name), code, mode) for name, own in modes.items() for code, mode in own.items()]
-        self.mode_columns_, self.codes_ = (
-            positions([at for at, *_ in each]),
-            numbers([code for _, code, _ in each]),
-        )
+        self.mode_columns_ = positions([at for at, *_ in each])
+        self.codes_ = numbers([code for _, code, _ in each])
         self.owners_ = (
             self.mode_columns_[:, None] == positions([names.index(name) for name in modes])
         ).double()
@@ -131,7 +132,8 @@ class Signals(Module):
             ]
             # The commonest mode is where all others are 0.
             given += own[1:] or own or [(at, names[at]), *([cosines[at]] if at in cosines else [])]
-        self.sensors_, self.inputs_ = ([name for _, name in features] for features in (judged, given))
+        self.sensors_ = [name for _, name in judged]
+        self.inputs_ = [name for _, name in given]
         self.order_ = positions([at for at, _ in judged + given])
         return self
 
@@ -168,12 +170,14 @@ class Signals(Module):
         rows = self.valid(rows)
         following = {}
         if len(self.held_):
-            own, is_entry = rows[:, self.held_], is_entry[:, self.held_]
+            own = rows[:, self.held_]
+            is_entry = is_entry[:, self.held_]
             last, ago = _latest(own, is_entry, *state["held"].unbind())
             following["held"] = torch.stack([last[-1], ago[-1]])
             rows = _replaced(rows, self.held_, last[1:].masked_fill(ago[1:] > self.ages_, torch.nan))
         if len(self.counters_):
-            totals, (total, ago, fell) = rows[:, self.counters_], state["counted"].unbind()
+            totals = rows[:, self.counters_]
+            (total, ago, fell) = state["counted"].unbind()
             is_entry = ~totals.isnan()
             last, since = _latest(totals, is_entry, total, ago)
             increase = ((totals - last[:-1]) / self.quanta_).round() * self.quanta_ / (since[:-1] + 1)
@@ -184,7 +188,8 @@ class Signals(Module):
             rows = _replaced(rows, self.counters_, increase.masked_fill(is_reset, torch.nan))
         if self.profile_ is not None:
             ages = state["age"] + torch.arange(len(rows), device=rows.device)
-            rows, following["age"] = torch.cat([rows, ages[:, None]], dim=1), ages[-1:] + 1
+            rows = torch.cat([rows, ages[:, None]], dim=1)
+            following["age"] = ages[-1:] + 1
         return rows, following
 
     def valid(self, rows: Tensor) -> Tensor:
@@ -224,7 +229,8 @@ class Signals(Module):
 
     def expected(self, readings: Tensor, features: Tensor) -> Tensor:
         """[T, sensors] in the terms of the readings. An angle is the turn that lies nearest its reading."""
-        expected, judged = features[:, : self.judged_], self.judged_
+        expected = features[:, : self.judged_]
+        judged = self.judged_
         if (profile := self.profile_) is not None:
             # The model's own value leans on other sensors, and those of a batch stray together.
             expected = _replaced(expected, profile.columns_, profile.expected(readings, readings[:, -1]))
@@ -240,7 +246,8 @@ class Signals(Module):
 
     def summed(self, values: Tensor) -> Tensor:
         """[T, sensors] from a value for each judged feature: a cosine's is added to its sine's."""
-        own, extra = values[:, : self.judged_], len(self.sensors_) - self.judged_
+        own = values[:, : self.judged_]
+        extra = len(self.sensors_) - self.judged_
         circles = self.circles_[:extra]
         return _replaced(own, circles, own[:, circles] + values[:, self.judged_ :]) if extra else own
 
@@ -271,7 +278,8 @@ def _replaced(rows: Tensor, columns: Tensor, values: Tensor | float) -> Tensor:
 def _arctangent(sine: Tensor, cosine: Tensor) -> Tensor:
     """`atan2`. Onnxruntime has it in single precision only, from which one Newton step restores the rest."""
     rough = torch.atan2(sine.float(), cosine.float()).double()
-    along, across = cosine * rough.cos() + sine * rough.sin(), sine * rough.cos() - cosine * rough.sin()
+    along = cosine * rough.cos() + sine * rough.sin()
+    across = sine * rough.cos() - cosine * rough.sin()
     return rough + across / along.clamp(min=1e-300)
 
 
@@ -280,9 +288,11 @@ def _middle_of_arc(angles: np.ndarray, turn: float) -> float | None:
     angles = angles[np.isfinite(angles)]
     if not len(angles):
         return 0.0
-    ordered, skipped = np.sort(angles % turn), 1 + int(_STRAYS * len(angles))
+    ordered = np.sort(angles % turn)
+    skipped = 1 + int(_STRAYS * len(angles))
     gaps = np.r_[ordered[skipped:], ordered[:skipped] + turn] - ordered
     if gaps.max() < _UNVISITED * turn:
         return None
-    middle, usual = ordered[gaps.argmax()] + (gaps.max() + turn) / 2, np.median(angles)
+    middle = ordered[gaps.argmax()] + (gaps.max() + turn) / 2
+    usual = np.median(angles)
     return float(usual + wrapped(middle - usual, turn))

@@ -58,12 +58,14 @@ def _is_smooth(values: np.ndarray) -> bool:
 
 def piece_length(values: np.ndarray) -> int:
     """The usual number of rows from one kept reading to the next; 0 if the column is not interpolated."""
-    steps, bends = np.diff(values), np.abs(np.diff(values, 2))
+    steps = np.diff(values)
+    bends = np.abs(np.diff(values, 2))
     if not (is_known := np.isfinite(bends)).any():
         return 0
     rounding = _resolution(values[np.isfinite(values)])
     is_moving = is_known & (np.abs(steps[1:]) > 4 * rounding)
-    is_straight, is_bend = bends <= 2.01 * rounding, bends > 6 * rounding
+    is_straight = bends <= 2.01 * rounding
+    is_bend = bends > 6 * rounding
     if (
         is_bend.sum() < _FEWEST_BENDS
         or not is_moving.any()
@@ -95,7 +97,8 @@ def with_noise(values: np.ndarray, lengths: dict[int, int]) -> np.ndarray:
     The noise is drawn from the distances between each row and the chord across its neighbouring pieces. Those
     bound what was lost, and whole rows of them keep the correlation between the sensors.
     """
-    columns, reach = list(lengths), int(np.median(list(lengths.values())))
+    columns = list(lengths)
+    reach = int(np.median(list(lengths.values())))
     own = values[:, columns]
     distances = np.nan_to_num(own[reach:-reach] - (own[: -2 * reach] + own[2 * reach :]) / 2)
     largest = np.quantile(np.abs(distances), 0.99, axis=0)  # A chord across a gap or a stop is no noise.

@@ -44,7 +44,8 @@ def with_codes(frame: pd.DataFrame, modes: Collection[str]) -> pd.DataFrame:
     """The table with codes in those of its columns that are named in `modes`."""
     if not modes:
         return frame
-    wanted, frame = set(map(folded, modes)), frame.copy(deep=False)
+    wanted = set(map(folded, modes))
+    frame = frame.copy(deep=False)
     for at, name in enumerate(frame.columns):
         if folded(name) in wanted and frame.dtypes.iloc[at] != np.float64:
             frame.isetitem(at, mode_codes(frame.iloc[:, at]))

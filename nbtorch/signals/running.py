@@ -48,7 +48,10 @@ class Running(Part):
             )
         if not isinstance(settling, str):
             check_count("running.settling", settling, least=0)
-        self.column, self.above, self.below, self.settling = column, above, below, settling
+        self.column = column
+        self.above = above
+        self.below = below
+        self.settling = settling
         self.modes = as_names(modes) or None
 
     def fit(self, period: float | None, modes: Mapping[float, str] | None = None) -> "Running":

@@ -39,8 +39,10 @@ def _parts(unit: str) -> tuple[str, float]:
 
 def factor(unit: str, into: str) -> float | None:
     """What turns a number in `unit` into one in `into`; None if they measure different things."""
-    (base, size), (other_base, other_size) = _parts(unit), _parts(into)
-    (base, scale), (other_base, other_scale) = (_SAME_AS.get(own, (own, 1)) for own in (base, other_base))
+    (base, size) = _parts(unit)
+    (other_base, other_size) = _parts(into)
+    (base, scale) = _SAME_AS.get(base, (base, 1))
+    (other_base, other_scale) = _SAME_AS.get(other_base, (other_base, 1))
     return size * scale / (other_size * other_scale) if base == other_base else None
 
 

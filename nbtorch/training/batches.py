@@ -23,7 +23,10 @@ class _Groups(LightningDataModule):
 
     def __init__(self, train: Batch, validation: Batch, recipe: Recipe, seed: int) -> None:
         super().__init__()
-        self.train, self.validation, self.recipe, self.seed = tuple(train), tuple(validation), recipe, seed
+        self.train = tuple(train)
+        self.validation = tuple(validation)
+        self.recipe = recipe
+        self.seed = seed
 
     def train_dataloader(self) -> Self:
         return self

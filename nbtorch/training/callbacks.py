@@ -21,7 +21,8 @@ _LEAST_GAIN = 1e-3  # A smaller share of the loss is not worth more epochs.
 _EXPLOSION = 1e4  # A loss this many times the best one is divergence, never noise.
 _RATE_CUT = 4  # Five failed epochs then bring a rate down by a thousand.
 
-FAILED_EPOCHS, LOWERED_RATE = "failed_epochs", "lowered_rate"
+FAILED_EPOCHS = "failed_epochs"
+LOWERED_RATE = "lowered_rate"
 
 
 class EpochCallback(Callback):
@@ -58,13 +59,17 @@ class KeepBest(EpochCallback):
     def __init__(
         self, module: LightningModule, initial_loss: float, patience: int | None, validation: Batch
     ) -> None:
-        self.patience, self.waited, self.failures = patience, 0, 0
-        self.validation, self.is_judged = validation, True
+        self.patience = patience
+        self.waited = 0
+        self.failures = 0
+        self.validation = validation
+        self.is_judged = True
         self.best_loss = self.loss_to_beat = initial_loss if math.isfinite(initial_loss) else math.inf
         self.best_weights = copy_weights(module)
 
     def on_epoch(self, trainer: Trainer, epoch: int, metrics: Mapping[str, float]) -> None:
-        optimizer, self.is_judged = trainer.optimizers[0], "loss/validation" in metrics
+        optimizer = trainer.optimizers[0]
+        self.is_judged = "loss/validation" in metrics
         # Optimisers without a learning rate reject a bad step themselves.
         if "lr" in optimizer.defaults and _anywhere(trainer, self._has_failed(metrics)):
             trainer.lightning_module.load_state_dict(self.best_weights)
@@ -77,9 +82,11 @@ class KeepBest(EpochCallback):
         loss = metrics["loss/validation"]
         self.waited += 1
         if loss < self.best_loss:
-            self.best_loss, self.best_weights = loss, copy_weights(trainer.lightning_module)
+            self.best_loss = loss
+            self.best_weights = copy_weights(trainer.lightning_module)
         if loss < self.loss_to_beat:
-            self.loss_to_beat, self.waited = loss - _LEAST_GAIN * abs(loss), 0
+            self.loss_to_beat = loss - _LEAST_GAIN * abs(loss)
+            self.waited = 0
         if self.patience is not None and _anywhere(trainer, self.waited >= self.patience):
             trainer.should_stop = True
 
@@ -146,7 +153,10 @@ class TrendStopping(EpochCallback):
         monitor: str = "loss/validation",
     ) -> None:
         check_count("The trend's window (patience)", window, least=2)
-        self.window, self.slope, self.logarithmic, self.monitor = window, slope, logarithmic, monitor
+        self.window = window
+        self.slope = slope
+        self.logarithmic = logarithmic
+        self.monitor = monitor
         self.losses: list[float] = []
 
     def on_epoch(self, trainer: Trainer, epoch: int, metrics: Mapping[str, float]) -> None:
@@ -181,7 +191,8 @@ class SaveProgress(Callback):
     seconds = 5.0
 
     def __init__(self, path: Path) -> None:
-        self.path, self.saved_at = path, -math.inf
+        self.path = path
+        self.saved_at = -math.inf
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
@@ -199,7 +210,8 @@ class ShowProgress(EpochCallback):
     seconds = 5.0
 
     def __init__(self, max_epochs: int) -> None:
-        self.max_epochs, self.shown_at = max_epochs, time.monotonic()
+        self.max_epochs = max_epochs
+        self.shown_at = time.monotonic()
 
     def on_epoch(self, trainer: Trainer, epoch: int, metrics: Mapping[str, float]) -> None:
         if trainer.is_global_zero and time.monotonic() - self.shown_at >= self.seconds:

@@ -51,7 +51,8 @@ class Fit:
 
     def run(self, model: Trainable, train: Batch, validation: Batch, name: str) -> float:
         """Optimise from the present weights, and return the validation loss. `name` names its folders."""
-        recipe, initial_loss = model.recipe, _loss(model, validation)
+        recipe = model.recipe
+        initial_loss = _loss(model, validation)
         options = self._trainer_options(model, name)
         is_quick = not (options or self.callbacks or self.loggers) and model.can_take_groups()
         callbacks = self._callbacks(model, initial_loss, validation, name, is_quick)
@@ -79,7 +80,8 @@ class Fit:
                 with borrowed_generators(*devices):
                     trainer.fit(model.train(), data, ckpt_path=resumed, weights_only=True)
         finally:
-            model.own_fit, model.trainer = None, None
+            model.own_fit = None
+            model.trainer = None
         model.zero_grad()
         loss = _loss(model.cpu(), validation)
         if not loss < initial_loss and not math.isfinite(_loss(model, train)):
@@ -92,14 +94,16 @@ class Fit:
         if takes_minibatches(model.recipe):
             return {"accelerator": accelerator, "devices": devices, "num_nodes": self.num_nodes}
         if model.is_quicker_on_cpu():
-            accelerator, devices = "cpu", 1
+            accelerator = "cpu"
+            devices = 1
         # Every process would repeat the same step on the same rows.
         first = devices[:1] if isinstance(devices, list) else 1
         return {"accelerator": accelerator, "devices": first, "num_nodes": 1}
 
     def _trainer_options(self, model: Trainable, name: str) -> dict[str, Any]:
         """The user's further arguments, less those that would ruin the optimiser's search."""
-        options, optimizer = copy.deepcopy(dict(self.trainer_options)), model.recipe.optimizer
+        options = copy.deepcopy(dict(self.trainer_options))
+        optimizer = model.recipe.optimizer
         if "default_root_dir" in options:
             options["default_root_dir"] = Path(options["default_root_dir"]) / name
         if issubclass(OPTIMIZERS[optimizer].optimizer, SEARCHING):

@@ -40,7 +40,8 @@ def leading_batches(trainer: "Trainer") -> list[Batch]:
         raise DataError(
             "The training data are read once for their sizes. Give a DataLoader, not an iterator."
         )
-    batches, values = [], 0
+    batches = []
+    values = 0
     with borrowed_generators():
         torch.default_generator.manual_seed(0)  # Shuffled alike in every process.
         for batch in loader:

@@ -25,12 +25,14 @@ def search_size(
     """
     check_sizes(sizes)
     losses: dict[int, float] = {}
-    loss_to_beat, waited = math.inf, 0
+    loss_to_beat = math.inf
+    waited = 0
     for size in sorted(set(sizes)):
         model, loss = fit(size)
         waited += 1
         if loss < loss_to_beat or not losses:
-            best, waited = model, 0
+            best = model
+            waited = 0
             loss_to_beat = loss - least_gain * abs(loss) if math.isfinite(loss) else math.inf
         losses[size] = loss
         if waited >= patience:

@@ -27,7 +27,8 @@ def step_through_epochs(model: Any, data: EpochGroup) -> None:
     """A step, a validation and the callbacks for each epoch of the group."""
     from nbtorch.training.callbacks import EpochCallback
 
-    trainer, counted = model.trainer, model.optimizers()
+    trainer = model.trainer
+    counted = model.optimizers()
     callbacks = [callback for callback in trainer.callbacks if isinstance(callback, EpochCallback)]
     for epoch in range(data.first, data.stop):
         values = {

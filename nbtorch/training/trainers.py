@@ -36,7 +36,8 @@ def check_trainer_options(options: Mapping[str, Any], callbacks: list[Any], logg
 
 def build_trainer(options: dict[str, Any]) -> Trainer:
     """A Trainer that writes and shows nothing but what `options` ask for."""
-    devices, callbacks = options["devices"], options["callbacks"]
+    devices = options["devices"]
+    callbacks = options["callbacks"]
     processes = (devices if isinstance(devices, int) else len(devices)) * options["num_nodes"]
     plugins = options.get("plugins") or []
     plugins = list(plugins) if isinstance(plugins, list | tuple) else [plugins]

@@ -110,13 +110,26 @@ class Training(Part):
             from nbtorch.training.trainers import check_trainer_options
 
             check_trainer_options(trainer_options or {}, _as_list(callbacks), _as_list(logger))
-        self.optimizer, self.optimizer_options = optimizer, optimizer_options
-        self.max_epochs, self.batch_size, self.patience, self.seed = max_epochs, batch_size, patience, seed
-        self.stopping, self.trend_slope, self.restarts = stopping, trend_slope, restarts
-        self.accelerator, self.devices, self.num_nodes = accelerator, devices, num_nodes
-        self.log_dir, self.resume_dir, self.progress = log_dir, resume_dir, progress
-        self.scheduler, self.scheduler_options = scheduler, scheduler_options
-        self.callbacks, self.logger, self.trainer_options = callbacks, logger, trainer_options
+        self.optimizer = optimizer
+        self.optimizer_options = optimizer_options
+        self.max_epochs = max_epochs
+        self.batch_size = batch_size
+        self.patience = patience
+        self.seed = seed
+        self.stopping = stopping
+        self.trend_slope = trend_slope
+        self.restarts = restarts
+        self.accelerator = accelerator
+        self.devices = devices
+        self.num_nodes = num_nodes
+        self.log_dir = log_dir
+        self.resume_dir = resume_dir
+        self.progress = progress
+        self.scheduler = scheduler
+        self.scheduler_options = scheduler_options
+        self.callbacks = callbacks
+        self.logger = logger
+        self.trainer_options = trainer_options
         self._begun: Counter[str] = Counter()  # The fits so far, by the folder of their curves.
         self._purpose: str | None = None
 
@@ -159,7 +172,9 @@ class Training(Part):
             initialise: Gives the model new starting weights, under a new seed for each restart. Without it
                 the model goes on from the weights that it has, once.
         """
-        preferred, best_loss, best_weights = model.recipe, math.inf, {}
+        preferred = model.recipe
+        best_loss = math.inf
+        best_weights = {}
         model.recipe = self.recipe_for(model)
         try:
             for start in range(1 + model.recipe.restarts if initialise else 1):
@@ -171,7 +186,8 @@ class Training(Part):
                         check_storable(model, is_saved=self.resume_dir is not None)
                     loss = self._optimise(model, train, validation)
                 if loss < best_loss:
-                    best_loss, best_weights = loss, copy.deepcopy(model.state_dict())
+                    best_loss = loss
+                    best_weights = copy.deepcopy(model.state_dict())
         finally:
             model.recipe = preferred
         if not math.isfinite(best_loss):
@@ -185,7 +201,8 @@ class Training(Part):
 
     def recipe_for(self, model: Trainable) -> Recipe:
         """The model's own recipe, with whatever these settings override."""
-        recipe, options = model.recipe, self.optimizer_options or {}
+        recipe = model.recipe
+        options = self.optimizer_options or {}
         if self.optimizer == "lm" and not model.is_least_squares():
             warn(
                 f"Levenberg-Marquardt needs a sum of squares, which the loss of this {type(model).__name__} "

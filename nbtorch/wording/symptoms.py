@@ -39,7 +39,8 @@ def too_high_or_low(sensor: SensorFacts, size: float) -> str:
 
 def without_readings(sensor: SensorFacts) -> str:
     """The phrase for a blank sensor. What lies beyond the range of the sensor sheet is read as blank too."""
-    has_least, has_most = not math.isnan(sensor.least), not math.isnan(sensor.most)
+    has_least = not math.isnan(sensor.least)
+    has_most = not math.isnan(sensor.most)
     if has_least and has_most:
         valid = f"between {number(sensor.least)} and {amount(sensor, sensor.most)}"
     elif has_least:

@@ -18,7 +18,8 @@ _BLUNTED = 1.5  # A smallest bias that grows by less than half is not worth a li
 
 def run(config: DictConfig) -> None:
     """Write a new checkpoint that is quiet on the period, leaving the old one as it is."""
-    monitor, home = checkpoint.load_as(Monitor, config.ckpt), Path(config.ckpt).expanduser().parent
+    monitor = checkpoint.load_as(Monitor, config.ckpt)
+    home = Path(config.ckpt).expanduser().parent
     with output_folder(config, "accept", ["model.ckpt", "metrics.json"]) as folder:
         check_no_store(folder, home)
         before = monitor.summary_.get("detectable_bias", {})
@@ -28,7 +29,8 @@ def run(config: DictConfig) -> None:
         write_json(folder / "metrics.json", monitor.summary_)
 
         period = monitor.summary_["accepted"][-1]
-        was, left = (f"{100 * period[key]:.3g} %" for key in ("alarm_before", "alarm_after"))
+        was = f"{100 * period['alarm_before']:.3g} %"
+        left = f"{100 * period['alarm_after']:.3g} %"
         print(
             f"Accepted {counted(period['rows'], 'row')} from {period['start']} to {period['end']} for "
             f"{'all sensors' if period['sensors'] is None else listed(period['sensors'])}. Of those rows, "

@@ -26,7 +26,8 @@ def run(config: DictConfig) -> None:
             "Say what to change: false_alarm_rate, time_between_false_alarms, rule or data.path."
         )
     monitor = load_detector(config.ckpt)
-    before, home = monitor.summary_, Path(config.ckpt).expanduser().parent
+    before = monitor.summary_
+    home = Path(config.ckpt).expanduser().parent
     with output_folder(config, "calibrate", ["model.ckpt", "metrics.json"]) as folder:
         check_no_store(folder, home)
         monitor.calibrate(
@@ -53,7 +54,8 @@ def carry_over(home: Path, folder: Path, monitor: Monitor) -> None:
     if (home / STORE).is_file() and not (folder / STORE).exists():
         with atomic_write(folder / STORE) as file:
             file.write((home / STORE).read_bytes())
-    trained, there = _training_config(home), folder / "config.yaml"
+    trained = _training_config(home)
+    there = folder / "config.yaml"
     if trained is not None and (not there.exists() or _training_config(folder) is not None):
         trained.update(
             {name: getattr(monitor, name) for name in FALSE_ALARM_TARGETS}, rule=monitor.rule_.settings()
@@ -75,8 +77,10 @@ def _setting(summary: dict[str, Any]) -> str:
     if "relations" in summary:
         each = "".join(f"\n  {name}: {_setting(own)}" for name, own in summary["relations"].items())
         return f"a false alarm rate of {100 * summary['false_alarm_rate']:.3g} % in all.{each}"
-    between, rule = summary["time_between_false_alarms"], summary["rule"]
-    limit, rate = summary["limits"]["score"], 100 * summary["false_alarm_rate"]
+    between = summary["time_between_false_alarms"]
+    rule = summary["rule"]
+    limit = summary["limits"]["score"]
+    rate = 100 * summary["false_alarm_rate"]
     apart = "" if between is None else f", which puts false events {_span(between)} or more apart on average"
     return (
         f"limit {limit:.4g} for a false alarm rate of {rate:.3g} %{apart}; "

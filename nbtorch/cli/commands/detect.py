@@ -107,7 +107,9 @@ def _scored_chunks(
     check_flag("expected", config.expected)
 
     def chunks() -> Iterator[Any]:
-        stream, count, done = detector.stream(), row_counter("scored"), 0
+        stream = detector.stream()
+        count = row_counter("scored")
+        done = 0
         for read in new_chunks(config.data, detector):
             detector.check(frame := without_readings(read, muted, detector.columns_))
             rows = stream.extend(frame)

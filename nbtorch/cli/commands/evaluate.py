@@ -58,7 +58,8 @@ def evaluate_tests(folder: Path, monitor: Monitor | Plant, dataset: Dataset | No
 def _deliver(folder: Path, table: pd.DataFrame, averages: list[str]) -> dict[str, Any]:
     """Write `evaluation.csv`, print its gist, and return the means by name, statistic and metric."""
     write_csv(folder / "evaluation.csv", table)
-    faults, statistics = (table.index.get_level_values(level) for level in range(2))
+    faults = table.index.get_level_values(0)
+    statistics = table.index.get_level_values(1)
     headlines = [MEAN if MEAN in faults else faults[0], *averages]
     is_worth_showing = faults.isin(headlines) & (statistics.nunique() > 2)  # A lone statistic is the score.
     shown = table[(statistics == OVERALL) | is_worth_showing]

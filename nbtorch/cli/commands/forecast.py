@@ -52,7 +52,8 @@ def run(config: DictConfig) -> None:
         check_share("coverage", config.coverage)
         forecaster.coverage = config.coverage
     with output_folder(config, "forecast", _RESULTS) as folder:
-        data, start = new_table(config.data, forecaster), config.start
+        data = new_table(config.data, forecaster)
+        start = config.start
         if start is None and isinstance(dataset := dataset_from(config.data), Series):
             start = dataset.trial().start
         work = {"forecast": _forecast, "backtest": _backtest, "simulate": _simulate}[config.mode]
@@ -133,7 +134,8 @@ def _simulate(
     write_csv(folder / "simulation.csv", table)
 
     origin = f"{len(history)} rows of history" if len(history) else "no history"
-    sentences, scores = [f"Simulated {len(table):,} rows in free run, starting from {origin}."], {}
+    sentences = [f"Simulated {len(table):,} rows in free run, starting from {origin}."]
+    scores = {}
     observed = _targets(forecaster, future) if has_targets and config.future is None else table * np.nan
     diverged = _divergence(table)
     for target, measured in observed.items():
@@ -168,7 +170,8 @@ def _estimate(sensor: SoftSensor, config: DictConfig) -> None:
             table = sensor.estimate(data, coverage=coverage)
         write_csv(folder / "estimate.csv", table)
         sentences = [f"Estimated {sensor.target_} in {counted(int(table['estimate'].count()), 'row')}."]
-        scored, scores = table.dropna(), {}
+        scored = table.dropna()
+        scores = {}
         if len(scored):
             scores = {
                 name: score_forecast(scored[name], scored["reading"]) for name in ("estimate", "last_reading")

@@ -23,7 +23,8 @@ _OPTIONS = ("structures", "approximator", "sizes", "max_lag", "window", "cutoff"
 def run(config: DictConfig) -> None:
     """Search, then write the report, the tables and the configs."""
     with output_folder(config, "identify", RESULTS) as folder:
-        training, table = training_from(config), series_table(config.data)
+        training = training_from(config)
+        table = series_table(config.data)
         found = identify_model(
             table,
             plain(config.data.get("target")),
@@ -65,16 +66,15 @@ def run(config: DictConfig) -> None:
 
 def _train_configs(config: DictConfig, found: Identification) -> dict[str, dict[str, Any]]:
     """By file name: the better forecaster, the structure as a forecaster, and the monitor."""
-    kept, data = (
-        {group: plain(config[group]) for group in ("optimizer", "trainer", "seed")},
-        plain(config.data),
-    )
+    kept = {group: plain(config[group]) for group in ("optimizer", "trainer", "seed")}
+    data = plain(config.data)
     default = {"task": "forecaster", "data": data | {"target": found.targets}, **found.task, **kept}
     structure = default | {
         "data": default["data"] | {"inputs": found.inputs or None},
         "model": plain(OmegaConf.load(CONF / "model" / f"{found.model.kind}.yaml")) | _settings(found.model),
     }
-    monitor, predictor = found.monitor(), found.one_step_model or found.model
+    monitor = found.monitor()
+    predictor = found.one_step_model or found.model
     roles = {"target": monitor.target, "inputs": monitor.inputs}
     if not monitor.inputs and "_target_" not in data:  # Or all other columns would be monitored too.
         roles["columns"] = found.targets

@@ -83,7 +83,9 @@ def _tables(data: DictConfig) -> Iterable[Table]:
 
 def _summarise(tables: Iterable[Table]) -> tuple[ReadReport, pd.DataFrame, list[object], Counter[object]]:
     """The read report; the count, least, mean and greatest value of each sensor; the runs; the labels."""
-    parts, runs, labels = [], dict[object, None](), Counter[object]()
+    parts = []
+    runs = dict[object, None]()
+    labels = Counter[object]()
     modes: dict[str, dict[str, None]] = {}
     for table in tables:
         frame = table.frame.copy(deep=False)
@@ -123,7 +125,8 @@ def _table_facts(
     report: ReadReport, sensors: pd.DataFrame, runs: list[object], labels: Counter[object]
 ) -> Iterator[tuple[str, str]]:
     yield "Rows", f"{report.rows:,}"
-    empty, constant = int((sensors["n"] == 0).sum()), int((sensors["low"] == sensors["high"]).sum())
+    empty = int((sensors["n"] == 0).sum())
+    constant = int((sensors["low"] == sensors["high"]).sum())
     yield "Sensors", f"{len(sensors):,}, of which {constant} constant and {empty} all missing"
     for role, name in report.roles.items():
         yield role.capitalize(), name

@@ -98,7 +98,8 @@ def _train_monitor(config: DictConfig, training: Training, folder: TrainingFolde
     folder.save(monitor.fit(normal))
     metrics = monitor.summary_
     write_abnormal_periods(folder.path, metrics, config.data)
-    sensors, rate = len(monitor.sensors_), 100 * metrics["false_alarm_rate"]
+    sensors = len(monitor.sensors_)
+    rate = 100 * metrics["false_alarm_rate"]
     print(f"{metrics['model']} monitors {counted(sensors, 'sensor')}, set for {rate:.3g} % false alarms.")
     if message := metrics["calibration"].get("message"):
         print(message.removesuffix(metrics["calibration"].get("doubt") or ""))  # That was a warning already.

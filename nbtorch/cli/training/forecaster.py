@@ -65,7 +65,8 @@ def train_soft_sensor(config: DictConfig, training: Training, folder: TrainingFo
     history = series_table(config.data)
     say(f"Training on {len(history):,} rows.")
     folder.save(sensor.fit(history, progress=lambda line: say(f"  {line}")))
-    about, errors = sensor.summary_, sensor.summary_["held_out"]
+    about = sensor.summary_
+    errors = sensor.summary_["held_out"]
     print(
         f"{about['target']} is estimated from {listed(about['inputs'])}. It has "
         f"{counted(about['readings'], 'reading')}, about {about['between_readings']} apart."

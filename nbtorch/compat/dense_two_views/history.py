@@ -23,7 +23,9 @@ _HELD, _OFFSET, _GAP, _BRIEF, _LASTING, _AGE = range(-6, 0)
 _SPREAD, _PERSISTENCE, _STALENESS, _REACH, _BOUND = range(5)  # The rows of `traits_`.
 _RESTART_GAP = 10  # After this many rows without any reading, the past says nothing of the present.
 _LONGEST = 1e6
-_BRIEF_DECAY, _LASTING_RATE, _NEGLIGIBLE = 0.6, 0.03, 1e-18
+_BRIEF_DECAY = 0.6
+_LASTING_RATE = 0.03
+_NEGLIGIBLE = 1e-18
 
 
 class Features(NamedTuple):
@@ -48,7 +50,8 @@ class History(Module):
 
     def __init__(self, lags: int, rates: Sequence[float]) -> None:
         super().__init__()
-        self.lags, self.rates = lags, rates
+        self.lags = lags
+        self.rates = rates
 
     def initial_memory(self) -> Tensor:
         """Nothing has been read yet."""
@@ -112,16 +115,26 @@ def _run(
     """`History._step` over many rows."""
     count, width = rows.shape
     memory = before.copy()
-    blocks, smoothed = len(memory) + _HELD, len(rates)
-    values, imputation = np.empty((count, blocks + 1, width)), np.empty((count, 2, width))
-    ages, error = np.empty(count, np.int64), np.empty(width)
-    spread, persistence, staleness = traits[_SPREAD], traits[_PERSISTENCE], traits[_STALENESS]
-    reach, bound = traits[_REACH], traits[_BOUND]
-    held, offset, gap = memory[_HELD], memory[_OFFSET], memory[_GAP]
-    brief, lasting = memory[_BRIEF], memory[_LASTING]
+    blocks = len(memory) + _HELD
+    smoothed = len(rates)
+    values = np.empty((count, blocks + 1, width))
+    imputation = np.empty((count, 2, width))
+    ages = np.empty(count, np.int64)
+    error = np.empty(width)
+    spread = traits[_SPREAD]
+    persistence = traits[_PERSISTENCE]
+    staleness = traits[_STALENESS]
+    reach = traits[_REACH]
+    bound = traits[_BOUND]
+    held = memory[_HELD]
+    offset = memory[_OFFSET]
+    gap = memory[_GAP]
+    brief = memory[_BRIEF]
+    lasting = memory[_LASTING]
     age = memory[_AGE, 0]
     for t in range(count):
-        row, present = rows[t], values[t, 0]
+        row = rows[t]
+        present = values[t, 0]
         for j in range(width):
             if np.isnan(row[j]) and gap[j] == 0:
                 offset[j] = held[j] - (fill[j] * held).sum()
@@ -129,12 +142,15 @@ def _run(
             if np.isnan(row[j]):
                 gap[j] = min(gap[j] + 1, _LONGEST)
             else:
-                held[j], gap[j] = row[j], 0
+                held[j] = row[j]
+                gap[j] = 0
         for j in range(width):
-            present[j], error[j] = row[j], 0.0
+            present[j] = row[j]
+            error[j] = 0.0
             if gap[j] > 0:
                 kept = persistence[j] ** gap[j]
-                present[j], error[j] = kept * offset[j], spread[j] * (1 - kept**2)
+                present[j] = kept * offset[j]
+                error[j] = spread[j] * (1 - kept**2)
                 for k in range(width):
                     present[j] += fill[j, k] * held[k]
                     error[j] += fill[j, k] ** 2 * min(gap[k] * staleness[k], 2.0)
@@ -147,16 +163,19 @@ def _run(
             lasting[j] += max(1 / (age + 1), _LASTING_RATE) * (error[j] - lasting[j])
             brief[j] *= brief[j] > _NEGLIGIBLE
             lasting[j] *= lasting[j] > _NEGLIGIBLE
-            imputation[t, 0, j], imputation[t, 1, j] = brief[j], lasting[j]
+            imputation[t, 0, j] = brief[j]
+            imputation[t, 1, j] = lasting[j]
 
         for block in range(blocks):
-            source, past = memory[block] if age > 0 else present, values[t, block + 1]
+            source = memory[block] if age > 0 else present
+            past = values[t, block + 1]
             for j in range(width):
                 past[j] = source[j]
         for block in range(blocks):
             target = memory[block]
             if 1 <= block <= smoothed:
-                rate, past = max(rates[block - 1], 1 / (age + 1)), values[t, block + 1]
+                rate = max(rates[block - 1], 1 / (age + 1))
+                past = values[t, block + 1]
                 for j in range(width):
                     moved = past[j] + rate * min(max(present[j] - past[j], -reach[j]), reach[j])
                     target[j] = min(max(moved, -bound[j]), bound[j])

@@ -16,9 +16,11 @@ from nbtorch.detection.observer import Observer
 from nbtorch.errors import ConfigError, DataError, check_count, check_positive
 from nbtorch.training.training import Training
 
-_LONG_STRETCHES, _SHORT_STRETCHES = 4, 40
+_LONG_STRETCHES = 4
+_SHORT_STRETCHES = 40
 _ENOUGH_ROWS = 50_000
-_USUAL_KNOWN_SHARE, _LEAST_KNOWN_SHARE = 0.7, 0.2
+_USUAL_KNOWN_SHARE = 0.7
+_LEAST_KNOWN_SHARE = 0.2
 
 
 class Deviations(Limit):
@@ -89,7 +91,8 @@ class OutOfFold(CrossValidated):
         self, observer: Observer, healthy: Healthy, training: Training, stretches: int
     ) -> tuple[dict[str, Tensor], Tensor]:
         """Each row's statistics, and whether it is known, under a fit that left it out."""
-        rows, count = len(healthy), self.folds * stretches
+        rows = len(healthy)
+        count = self.folds * stretches
         spans = list(pairwise(rows * edge // count for edge in range(count + 1)))
         values: dict[str, Tensor] = {}
         known = torch.zeros(rows, dtype=torch.bool)

@@ -108,7 +108,8 @@ class Limit(Part):
                 "apart, so the limit is extrapolated. Calibrate on more data if you can."
             )
         # Scores come in bursts, so the rows above the limit for each event are counted on the reference.
-        names, rate = observer.names, _HIGHEST_RATE
+        names = observer.names
+        rate = _HIGHEST_RATE
         while True:
             limits = self.limits(observer, rate)
             score = overall_score(self.reference_, limits, names)
@@ -147,7 +148,8 @@ def warn_if_faulty(limit: Limit, observer: Observer, old: Mapping[str, float], r
     """Warn if the reference looks faulty beside the `old` limits for `rate`: new ones would hide that."""
     score = overall_score(limit.reference_, old, observer.names)
     exceeds = score[score.isfinite()] > old["score"]
-    share, new = float(exceeds.double().mean()), limit.limits(observer, rate)
+    share = float(exceeds.double().mean())
+    new = limit.limits(observer, rate)
     growth = max(new[name] / old[name] for name in observer.names)
     are_many = share > max(_SUSPECT_MULTIPLE * rate, _SUSPECT_SHARE) and exceeds.sum() >= _SUSPECT_ROWS
     if not limit.is_fixed and (are_many or (share > rate and growth > _SUSPECT_GROWTH)):

@@ -16,7 +16,9 @@ class Screening(Part):
     """
 
     def __init__(self, dropped: float, screened: float, generation: int) -> None:
-        self.dropped, self.screened, self.generation = dropped, screened, generation
+        self.dropped = dropped
+        self.screened = screened
+        self.generation = generation
 
     def remaining(self, rate: float) -> float:
         """The share of the kept rows that may exceed a limit for the false alarm `rate`."""

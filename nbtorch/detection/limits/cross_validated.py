@@ -17,9 +17,11 @@ from nbtorch.errors import warn
 from nbtorch.models.base import Explanation
 from nbtorch.training.training import Training
 
-_BLOCKS, _RESAMPLES = 20, 100
+_BLOCKS = 20
+_RESAMPLES = 100
 _FEWEST_IN_TAIL = 30
-_CHECKS, _ENOUGH_CHECKED = 5, 15_000
+_CHECKS = 5
+_ENOUGH_CHECKED = 15_000
 _HELD_OUT = 0.4
 _FEWEST_EXCEEDING = 10
 
@@ -76,7 +78,8 @@ class CrossValidated(Limit):
     def threshold(self, values: Tensor, rate: float) -> float:
         """The bound comes from resampling whole blocks, as neighbouring scores are not independent."""
         order = np.argsort(-values.numpy())
-        descending, block = values.numpy()[order], order * _BLOCKS // len(order)
+        descending = values.numpy()[order]
+        block = order * _BLOCKS // len(order)
         sizes = np.bincount(block, minlength=_BLOCKS)
         # Where too few rows lie beyond the quantile, an exponential tail is drawn through two nearer ones.
         seen = max(rate, min(_FEWEST_IN_TAIL / len(order), 0.05))
@@ -94,13 +97,15 @@ class CrossValidated(Limit):
         return self._limits(self.reference_, observer, rate)
 
     def summary(self, observer: Observer, rate: float) -> dict[str, Any]:
-        names, flags = observer.names, []
+        names = observer.names
+        flags = []
         for check in self._checks():
             limits = self._limits(check["reference"], observer, rate)
             score = overall_score(check["held_out"], limits, names)
             flags.append((score > limits["score"])[score.isfinite()])
         exceeds = torch.cat(flags).numpy()
-        reached, (low, high) = float(exceeds.mean()), rate_interval(exceeds)
+        reached = float(exceeds.mean())
+        (low, high) = rate_interval(exceeds)
         rows = self.reference_rows
         message = (
             f"On {len(exceeds):,} held-out rows the false alarm rate was {_percent(reached)} "
@@ -155,12 +160,16 @@ def towards_theory(limit: float, theory: float, weight: float, exceeding: float)
 
 def rate_interval(exceeds: np.ndarray) -> tuple[float, float]:
     """Wilson's 95 % interval for the mean of `exceeds`, which is worth fewer rows if it comes in bursts."""
-    rate, rows, z = float(exceeds.mean()), float(len(exceeds)), 1.96
+    rate = float(exceeds.mean())
+    rows = float(len(exceeds))
+    z = 1.96
     means = np.array([block.mean() for block in np.array_split(exceeds, min(_BLOCKS, len(exceeds)))])
     if means.var() > 0:
         rows = min(rows, rate * (1 - rate) * (len(means) - 1) / means.var())
-    middle, half = rate + z**2 / (2 * rows), z * math.sqrt(rate * (1 - rate) / rows + z**2 / (4 * rows**2))
-    low, high = (float(middle + side * half) / (1 + z**2 / rows) for side in (-1, 1))
+    middle = rate + z**2 / (2 * rows)
+    half = z * math.sqrt(rate * (1 - rate) / rows + z**2 / (4 * rows**2))
+    low = float(middle + -1 * half) / (1 + z**2 / rows)
+    high = float(middle + 1 * half) / (1 + z**2 / rows)
     return max(low, 0.0) if rate else 0.0, min(high, 1.0)
 
 
@@ -185,7 +194,8 @@ def statistics_of(statistics: list[Statistic], explained: list[Explanation]) -> 
 
 def between(explained: list[Explanation], start: int, stop: int) -> list[Explanation]:
     """Rows `start` to `stop` of some explanations, counted across them."""
-    found, offset = [], 0
+    found = []
+    offset = 0
     for explanation in explained:
         rows = slice(max(start - offset, 0), max(stop - offset, 0))
         offset += len(explanation.observed)

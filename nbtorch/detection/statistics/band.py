@@ -43,7 +43,8 @@ class Band(Statistic):
         return -float(torch.special.ndtri(self.deviation_.new_tensor(each / 2)))
 
     def columns(self, explanation: Explanation, limit: Tensor, sensors: list[str]) -> dict[str, Tensor]:
-        prediction, reach = explanation.expected, limit * self._deviation(explanation)
+        prediction = explanation.expected
+        reach = limit * self._deviation(explanation)
         edges = {"prediction": prediction, "lower": prediction - reach, "upper": prediction + reach}
         columns = {
             name if len(sensors) == 1 else f"{sensor}_{name}": values[:, position]

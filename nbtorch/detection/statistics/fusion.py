@@ -34,7 +34,8 @@ def fuse(ratios: Tensor, prior: float) -> Tensor:
     """Each block's term [T, B] of BIC, from its statistic over its limit. A NaN block has no say."""
     absent = ratios.isnan()
     ratios = ratios.masked_fill(absent, 1.0).clamp(min=_SMALLEST)
-    log_fault, log_normal = -1 / ratios, -ratios
+    log_fault = -1 / ratios
+    log_normal = -ratios
     log_odds = log_fault - log_normal + math.log(prior / (1 - prior))
     terms = log_fault.masked_fill(absent, -math.inf).softmax(1) / (1 + (-log_odds).exp())
     return terms.masked_fill(absent.all(1, keepdim=True), math.nan)
@@ -60,7 +61,8 @@ class Fusion(Statistic):
             raise ConfigError(
                 f"{self.name} joins the statistics of blocks, so it needs model=distributed_vae."
             )
-        self.statistics_, limits = nn.ModuleList(), []
+        self.statistics_ = nn.ModuleList()
+        limits = []
         for runs in zip(*map(_split, healthy), strict=True):
             statistic = self.block_statistic()
             statistic.fit(list(runs))
@@ -126,7 +128,9 @@ class FusedQ(Fusion):
 
 def _split(whole: Explanation) -> list[Explanation]:
     """Each block's part of an explanation."""
-    latent, attribute, reconstruction = whole.latent, whole.attribute, whole.reconstruction
+    latent = whole.latent
+    attribute = whole.attribute
+    reconstruction = whole.reconstruction
     assert latent is not None and attribute is not None and reconstruction is not None
     of_all_rows = cache(lambda: reconstruction(slice(None)))
 

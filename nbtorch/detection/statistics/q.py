@@ -41,7 +41,8 @@ class Q(Statistic):
             self.gaussian_ = JointGaussian().fit(torch.cat([run.residual.flatten(1) for run in healthy]))
         values = torch.cat([self(run, {})[0].value for run in healthy])
         values = values[values.isfinite()]
-        self.mean_, self.variance_ = float(values.mean()), float(values.var())
+        self.mean_ = float(values.mean())
+        self.variance_ = float(values.var())
 
     def forward(self, explanation: Explanation, state: State) -> tuple[Reading, State]:
         residual = explanation.residual

@@ -42,7 +42,8 @@ class T2(Statistic):
         """`k (n^2 - 1) / (n (n - k))` times the quantile of F(k, n - k), for a new row."""
         from scipy.special import fdtri
 
-        rows, width = self.gaussian_.rows_, len(self.gaussian_.mean_)
+        rows = self.gaussian_.rows_
+        width = len(self.gaussian_.mean_)
         if rows <= width:
             raise DataError(
                 f"The F limit of T2 needs more rows than its {width} dimensions, and there are {rows}. "

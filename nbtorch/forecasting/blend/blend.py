@@ -57,7 +57,8 @@ class Blend(BlockValidated):
     pace_: float
 
     def __init__(self, folds: int, by_readings: bool = False) -> None:
-        self.folds, self.by_readings = folds, by_readings
+        self.folds = folds
+        self.by_readings = by_readings
 
     @property
     def models(self) -> list[Family]:
@@ -142,7 +143,8 @@ class Blend(BlockValidated):
     def at(self, run: np.ndarray, origins: np.ndarray, leads: np.ndarray) -> np.ndarray:
         """The forecasts [B, H, m] that `Family.predict` describes. The inputs may have gaps."""
         run = bridged(run, len(self.mean_))
-        trust, size = self._trust(run, origins), max(1, _MOST_VALUES // leads.shape[1])
+        trust = self._trust(run, origins)
+        size = max(1, _MOST_VALUES // leads.shape[1])
         blocks = [slice(first, first + size) for first in range(0, len(origins), size)]
         return np.concatenate([self._average(run, origins[b], leads[b], trust[:, b]) for b in blocks])
 
@@ -179,7 +181,8 @@ class Blend(BlockValidated):
         seen = pd.DataFrame(np.vstack([self.extremes_, run[:, : len(self.mean_)]])).ffill()
         low = seen.cummin().to_numpy()[origins + 1, None]
         high = seen.cummax().to_numpy()[origins + 1, None]
-        forecasts, diverged = [], []
+        forecasts = []
+        diverged = []
         for fits in self.fits_:
             each = np.stack([fit.predict(run, origins, leads) for fit in fits])
             is_far = np.stack([fit.has_diverged(own, low, high) for fit, own in zip(fits, each, strict=True)])
@@ -204,14 +207,16 @@ class Blend(BlockValidated):
     ) -> np.ndarray:
         each, has_diverged = self._each(run, origins, leads)
         steps = self.steps(run, origins, leads)
-        weights, fallback = self.weights_(steps), self.fallback_(steps)
+        weights = self.weights_(steps)
+        fallback = self.fallback_(steps)
         if ((weights * trust[:, :, None] * has_diverged).sum(0) > 0.5).any():
             warn(
                 "The best candidates diverged, so simpler ones take their place and the intervals are too "
                 "narrow. Keep the inputs within their training range."
             )
         is_sound = np.isfinite(each)
-        weights, fallback = weights * is_sound, fallback * is_sound * trust[:, :, None]
+        weights = weights * is_sound
+        fallback = fallback * is_sound * trust[:, :, None]
         fallback[0] += _LAST_RESORT
         # Candidates that have no forecast leave their weight to the rest; distrusted ones, to the fallback.
         weights *= trust[:, :, None] / weights.sum(0).clip(min=_LAST_RESORT)
@@ -232,7 +237,9 @@ class Blend(BlockValidated):
             unaided = self._held_out(validation, blind, weights)
             last_value = validation.forecasts(near)[0, :, 0]
             diverged = self.diverged(free[0], torch.empty(0, m))
-            pieces.append(HeldOutForecasts(ahead, near.rows, last_value, free[0], far.rows[0, :, :m], diverged))
+            pieces.append(
+                HeldOutForecasts(ahead, near.rows, last_value, free[0], far.rows[0, :, :m], diverged)
+            )
             blind_errors.append((blind.rows[..., :m] - unaided)[0])
             late_errors.append(far.rows[..., :m] - free)
         rows_held = sum(stretch.far.length for stretch in validation.stretches)

@@ -39,7 +39,9 @@ class Decomposition(Family):
     targets_: int
 
     def __init__(self, form: str | None, remainders: Sequence[Remainder], logarithm: bool = False) -> None:
-        self.form, self.remainders, self.logarithm = form, remainders, logarithm
+        self.form = form
+        self.remainders = remainders
+        self.logarithm = logarithm
         self.title = _RESPONSES[form] if form else "logarithm" if logarithm else "own past"
 
     @property
@@ -103,7 +105,8 @@ class Decomposition(Family):
         targets = run[:, : self.targets_]
         if self.logarithm:
             targets = np.log(np.where(targets > 0, targets, np.nan))
-        response, is_needed = np.zeros_like(targets), np.isfinite(targets).any(1)
+        response = np.zeros_like(targets)
+        is_needed = np.isfinite(targets).any(1)
         is_needed[wanted] = True
         if self.response_ and len(rows := np.flatnonzero(is_needed)):
             response[rows] = self.response_(run[:, self.targets_ :], rows)

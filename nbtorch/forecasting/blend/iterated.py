@@ -33,7 +33,9 @@ class Iterated(Family):
     mean_: np.ndarray
 
     def __init__(self, title: str, model: DynamicModel, on_changes: bool = False) -> None:
-        self.title, self.model, self.on_changes = title, model, on_changes
+        self.title = title
+        self.model = model
+        self.on_changes = on_changes
 
     @property
     def names(self) -> list[str]:
@@ -73,7 +75,9 @@ class Iterated(Family):
         return self
 
     def predict(self, run: np.ndarray, origins: np.ndarray, leads: np.ndarray) -> np.ndarray:
-        m, memory, steps = len(self.mean_), self.models_[0].memory, int(leads.max()) + 1
+        m = len(self.mean_)
+        memory = self.models_[0].memory
+        steps = int(leads.max()) + 1
         rows = self._modelled(run, m)
         # Before the run, all is at rest: at the first reading, or without any history at the mean.
         first = int(np.isfinite(rows[:, :m]).all(1).argmax())
@@ -108,7 +112,8 @@ def _sample(record: Healthy, rows: int) -> Healthy:
     """At most so many rows of a record, in a few stretches at places that differ from fit to fit."""
     if len(record) <= rows:
         return record
-    part, length = len(record) // _STRETCHES, rows // _STRETCHES
+    part = len(record) // _STRETCHES
+    length = rows // _STRETCHES
     starts = part * torch.arange(_STRETCHES) + torch.randint(part - length + 1, (_STRETCHES,))
     return replace(
         record, runs=[run for at in starts.tolist() for run in record.between(at, at + length).runs]

@@ -19,7 +19,9 @@ _FEWEST_CYCLES = 3  # Two to fit on, and one to hold out.
 _CLEAR_PEAK = 0.2  # Of an autocorrelation; a weaker season gains under 2 % of the error.
 _DEVIATIONS = 3.5  # Which chance seldom reaches at any of a few hundred lags.
 _FEWEST_NETWORK_ROWS = 120
-_SIMULATOR_ORDER, _SIMULATOR_REACH, _SIMULATOR_INPUT_TERMS = 3, 40, 30
+_SIMULATOR_ORDER = 3
+_SIMULATOR_REACH = 40
+_SIMULATOR_INPUT_TERMS = 30
 _INTEGRATES = 0.02  # Changes with under this share of the variance may come from an integrator.
 _SATURATED_SHARE = 0.02  # Readings at exactly the extreme that show it to be a hard limit.
 
@@ -33,12 +35,14 @@ def seasons_of(record: Healthy, by_clock: list[int]) -> tuple[int, ...]:
 
 def forecast_pool(record: Healthy, purpose: Purpose) -> list[Family]:
     """The families for a forecaster, the quick ones first. The very first candidate is the last value."""
-    targets, seasons = record.rows()[:, : len(record.sensors)].numpy(), purpose.seasons
+    targets = record.rows()[:, : len(record.sensors)].numpy()
+    seasons = purpose.seasons
     forms = [(trend, passing) for passing in (False, True) for trend in (False, True)]
     smoothers = [Smoother(*form, season) for season in (0, *seasons) for form in forms]
     fitted: list[Remainder] = [*smoothers, *(Autoregression(lag, seasons) for lag in (0, 1, *seasons))]
     pool: list[Family] = [Decomposition(None, [*(Baseline(lag) for lag in (1, 0, *seasons)), *fitted])]
-    low, high = np.nanmin(targets, 0), np.nanmax(targets, 0)
+    low = np.nanmin(targets, 0)
+    high = np.nanmax(targets, 0)
     if (low > 0).all() and (high > 2 * low).any():  # Over a smaller range the logarithm is nearly linear.
         pool.append(Decomposition(None, [*smoothers[-4:-2], Autoregression(1, seasons)], logarithm=True))
     inputs = len(record.inputs) - len(purpose.calendar)
@@ -61,7 +65,8 @@ def forecast_pool(record: Healthy, purpose: Purpose) -> list[Family]:
         pool.append(Decomposition("network", steady))
     pool.append(Iterated("NARX", NARX(bounds=bounds)))
     if inputs:
-        names, reach = record.inputs[:inputs], min(_SIMULATOR_REACH, max(map(len, record.runs)) // 20)
+        names = record.inputs[:inputs]
+        reach = min(_SIMULATOR_REACH, max(map(len, record.runs)) // 20)
         options = ([0, *geometric(1, reach, ratio)] for ratio in (1.5, 2, 3, 6))
         lags = next((own for own in options if inputs * len(own) <= _SIMULATOR_INPUT_TERMS), [0, 1])
         simulator = NOE(MLP(8), output_lags=_SIMULATOR_ORDER, validation_share=0)

@@ -78,7 +78,9 @@ class Baseline(Remainder):
     def fit(self, series: list[np.ndarray], horizon: int) -> Self:
         self.mean_ = float(np.nanmean(np.concatenate(series)))
         self.lags_ = np.array([self.lag] if self.lag else [], dtype=np.int64)
-        self.weights_, self.constant_, self.usual_ = np.ones(len(self.lags_)), 0.0, 0.0
+        self.weights_ = np.ones(len(self.lags_))
+        self.constant_ = 0.0
+        self.usual_ = 0.0
         self.needs_ = self.lag if self.lag > 1 else 0
         self.parameters_ = 0 if self.lag else 1
         return self
@@ -87,7 +89,8 @@ class Baseline(Remainder):
         if not len(self.lags_) or np.isnan(series).all():
             return np.full(leads.shape, self.mean_)
         first = int(np.isfinite(series).argmax())
-        centred, before = series[first:] - self.mean_, np.arange(-self.lags_.max(), 0)
+        centred = series[first:] - self.mean_
+        before = np.arange(-self.lags_.max(), 0)
         if self.lag:  # Rows before the first repeat the first season, with the usual change taken off.
             cycle = pd.Series(centred[: self.lag]).ffill().to_numpy()
             earlier = cycle[before % len(cycle)] + before // self.lag * self.usual_
@@ -107,7 +110,8 @@ class Autoregression(Baseline):
     """
 
     def __init__(self, lag: int = 0, seasons: Sequence[int] = ()) -> None:
-        self.lag, self.seasons = lag, seasons
+        self.lag = lag
+        self.seasons = seasons
 
     @property
     def name(self) -> str:
@@ -130,13 +134,15 @@ class Autoregression(Baseline):
 
     def _least_squares(self, pieces: list[np.ndarray]) -> np.ndarray:
         """The weight of every lag from 1."""
-        count, longest = sum(map(len, pieces)), max(map(len, pieces), default=0)
+        count = sum(map(len, pieces))
+        longest = max(map(len, pieces), default=0)
         order = min(_HIGHEST_ORDER, count // _ROWS_A_COEFFICIENT, longest // 4)
         seasons = [season for season in self.seasons if 3 * season <= longest]
         seasonal = sorted({season + offset for season in seasons for offset in (0, 1)})
         short = [lag for lag in range(1, order + 1) if lag not in seasonal]
         edges = geometric(order + 1, min(_FARTHEST_LAG, longest // 8), 1.5)
-        singles, start = np.array(seasonal + short, dtype=int), max([order, *seasonal])
+        singles = np.array(seasonal + short, dtype=int)
+        start = max([order, *seasonal])
         tables = []
         for piece in pieces:
             filled = pd.Series(piece).interpolate(limit_direction="both").to_numpy()
@@ -152,13 +158,15 @@ class Autoregression(Baseline):
             raise DataError("There are too few consecutive rows for an autoregression.")
         gram = table.T @ table
         # Each pass finds how many of its columns pay, given those that are kept already.
-        kept, orders = list(range(1 + len(seasonal))), range(1 + len(seasonal), 1 + len(singles))
+        kept = list(range(1 + len(seasonal)))
+        orders = range(1 + len(seasonal), 1 + len(singles))
         kept += _worth_adding(gram, kept, list(orders), len(table))
         self.needs_ = self.lag + int(max(singles[: len(kept) - 1], default=0))
         kept += _worth_adding(gram, kept, list(range(1 + len(singles), len(gram) - 1)), len(table))
         solution = np.zeros(len(gram) - 1)
         solution[kept] = np.linalg.lstsq(table[:, kept], table[:, -1])[0]
-        self.constant_, self.parameters_ = float(solution[0]), len(kept)
+        self.constant_ = float(solution[0])
+        self.parameters_ = len(kept)
         weights = np.zeros(max(start, edges[-1]))
         weights[singles - 1] = solution[1 : 1 + len(singles)]
         for (first, end), weight in zip(pairwise(edges), solution[1 + len(singles) :], strict=True):
@@ -178,7 +186,8 @@ def _worth_adding(gram: np.ndarray, kept: list[int], offered: list[int], rows: i
     own = gram[np.ix_(order, order)]
     # The last row of the factor holds what each column adds to those before it.
     gains = np.linalg.cholesky(own + np.diag(1e-11 * own.diagonal() + 1e-200))[-1] ** 2
-    left, sizes = np.cumsum(gains[::-1])[::-1][len(kept) :], len(kept) + np.arange(len(offered) + 1)
+    left = np.cumsum(gains[::-1])[::-1][len(kept) :]
+    sizes = len(kept) + np.arange(len(offered) + 1)
     return offered[: int(np.argmin(np.log(left) + 2 * sizes / (rows - sizes - 1)))]
 
 

@@ -152,7 +152,8 @@ class Response(Part):
         return np.hstack([self._features(inputs, self.network_edges_, rows), linear])
 
     def _fit_network(self, runs: list[tuple[np.ndarray, np.ndarray]], count: int, given: TrainingSet) -> None:
-        m, stride = self.weights_.shape[1], math.ceil(count / _MOST_NETWORK_ROWS)
+        m = self.weights_.shape[1]
+        stride = math.ceil(count / _MOST_NETWORK_ROWS)
         calendar = len(given.purpose.calendar)
         # A nonlinear effect may last longer than the linear one shows.
         reach = min(max(self.edges_[-1], 8), max(len(run) for run, _ in runs) // 10)
@@ -161,7 +162,8 @@ class Response(Part):
         features = np.concatenate([self._network_features(run[:, m:], rows) for run, rows in chosen])
         targets = np.concatenate([run[rows, :m] for run, rows in chosen])
         spread = np.where(np.ptp(features, axis=0) > 0, features.std(0), np.inf)
-        self.network_scales_, self.target_scales_ = np.stack([features.mean(0), spread]), targets.std(0)
+        self.network_scales_ = np.stack([features.mean(0), spread])
+        self.target_scales_ = targets.std(0)
         scaled_features = torch.from_numpy((features - features.mean(0)) / spread)
         scaled_targets = torch.from_numpy((targets - targets.mean(0)) / (targets.std(0) + 1e-300))
         # Blocks rather than single rows stop the training, as neighbours are too alike.

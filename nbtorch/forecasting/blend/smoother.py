@@ -44,7 +44,9 @@ class Smoother(Remainder):
     mean_: float
 
     def __init__(self, trend: bool = False, passing: bool = False, season: int = 0) -> None:
-        self.trend, self.passing, self.season = trend, passing, season
+        self.trend = trend
+        self.passing = passing
+        self.season = season
 
     @property
     def name(self) -> str:
@@ -74,7 +76,14 @@ class Smoother(Remainder):
 
         def loss(logs: np.ndarray) -> float:
             errors = [
-                smooth(check.times, check.values, Variances(*variances(logs)), self.season, check.known, check.rows)
+                smooth(
+                    check.times,
+                    check.values,
+                    Variances(*variances(logs)),
+                    self.season,
+                    check.known,
+                    check.rows,
+                )
                 - check.truth
                 for check in checks
             ]
@@ -89,7 +98,8 @@ class Smoother(Remainder):
 
     def predict(self, series: np.ndarray, origins: np.ndarray, leads: np.ndarray) -> np.ndarray:
         times = np.flatnonzero(np.isfinite(series))
-        known, rows = np.searchsorted(times, origins), origins[:, None] + leads
+        known = np.searchsorted(times, origins)
+        rows = origins[:, None] + leads
         values = series[times] - self.mean_
         return self.mean_ + smooth(times, values, Variances(*self.variances_), self.season, known, rows)
 
@@ -97,14 +107,17 @@ class Smoother(Remainder):
         """The latest readings with the forecasts to score on them, and the usual rows between two."""
         all_times = [np.flatnonzero(np.isfinite(run)) for run in series]
         steps = np.concatenate([np.diff(times) for times in all_times])
-        pace, settling = float(np.median(steps)) if len(steps) else 1.0, self.season + _SETTLING
+        pace = float(np.median(steps)) if len(steps) else 1.0
+        settling = self.season + _SETTLING
         farthest = max(1, min(horizon, max(map(len, all_times)) // 6))
-        leads, left = np.unique([1, round(farthest**0.5), farthest]), _MOST_READINGS + 6 * self.season
+        leads = np.unique([1, round(farthest**0.5), farthest])
+        left = _MOST_READINGS + 6 * self.season
         checks = []
         for run, all_of_run in zip(series[::-1], all_times[::-1], strict=True):
             times = all_of_run[max(len(all_of_run) - left, 0) :]
             if len(known := np.arange(settling, len(times) - farthest + 1)):
-                values, later = run[times] - self.mean_, known[:, None] - 1 + leads
+                values = run[times] - self.mean_
+                later = known[:, None] - 1 + leads
                 # The error across a held-out block would swamp the rest.
                 is_near = times[later] - times[known - 1, None] <= 3 * pace * (leads + 1)
                 truth = np.where(is_near, values[later], np.nan)

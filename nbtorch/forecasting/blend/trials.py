@@ -147,7 +147,9 @@ def _trial(
     first_held = blocks[0][0]
     held_steps = blocks[-1][1] - first_held
     parts = STRETCHES * (stretch.offset + ahead - first_held) // held_steps
-    return Trial(stretch.fold, given, origins, rows - origins[:, None], measured, parts.clip(max=STRETCHES - 1))
+    return Trial(
+        stretch.fold, given, origins, rows - origins[:, None], measured, parts.clip(max=STRETCHES - 1)
+    )
 
 
 def _without_history(trial: Trial, targets: int) -> Trial:

@@ -35,7 +35,8 @@ class Trust(Part):
 
     def fit(self, targets: np.ndarray, usual: np.ndarray, follows_level: np.ndarray) -> Self:
         """Learn the levels of `targets` [T, m]."""
-        self.usual_, self.follows_level_ = usual, follows_level
+        self.usual_ = usual
+        self.follows_level_ = follows_level
         levels = [_levels(column[np.isfinite(column)]) for column in targets.T]
         self.ranges_ = np.stack([np.stack([own.min(1), own.max(1)], 1) for own in levels], -1)
         return self
@@ -53,7 +54,8 @@ class Trust(Part):
         """
         if not len(readings):
             return np.ones((len(errors), len(known)))
-        usual, last = self.usual_[:, target, None] + 1e-300, (known - 1).clip(min=0)
+        usual = self.usual_[:, target, None] + 1e-300
+        last = (known - 1).clip(min=0)
         sizes, windows = recent_sizes(np.abs(errors), usual, known, RECENT)
         # A jump surprises all alike, and would hide which of them follow it.
         jumps = known + sizes[0, windows].argmax(1)

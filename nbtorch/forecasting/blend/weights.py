@@ -93,7 +93,8 @@ class Weights(Part):
             evidence = pooled[j, band] * np.outer(handicap, handicap)
             stacked = np.mean([_stacked(sample) for sample in np.tensordot(shares, evidence, 1)], 0)
             errors = np.einsum("skk->k", evidence) + 1e-12
-            plain, share = (errors.min() / errors) ** _PLAIN_POWER, _PLAIN_SHARE * uncertainty
+            plain = (errors.min() / errors) ** _PLAIN_POWER
+            share = _PLAIN_SHARE * uncertainty
             weights = (1 - share) * stacked + share * plain / plain.sum()
             weights[weights < min(_NEGLIGIBLE, weights.max())] = 0
             self.table_[allowed, band, j] = weights / weights.sum()
@@ -103,8 +104,10 @@ class Weights(Part):
         """[K, ..., m] for the steps [..., m] since each target's last reading; infinite if it has none."""
         last = self.table_.shape[1] - 2
         place = (np.log2(steps) + 0.4 * (steps > 2)).clip(0, last)  # A band's middle lies 0.4 below its end.
-        below, targets = place.astype(int), np.arange(steps.shape[-1])
-        above, share = (below + 1).clip(max=last), place - below
+        below = place.astype(int)
+        targets = np.arange(steps.shape[-1])
+        above = (below + 1).clip(max=last)
+        share = place - below
         below = np.where(np.isinf(steps), last + 1, below)
         return (1 - share) * self.table_[:, below, targets] + share * self.table_[:, above, targets]
 

@@ -61,8 +61,11 @@ class GRNN(Approximator):
             if value is not None:
                 check_positive(option, value)
         check_count("time_constant", time_constant, least=2)
-        self.units, self.width = units, width
-        self.time_constant, self.radius, self.floor = time_constant, radius, floor
+        self.units = units
+        self.width = width
+        self.time_constant = time_constant
+        self.radius = radius
+        self.floor = floor
 
     def initialise(self, inputs: Tensor, targets: Tensor) -> None:
         if self.units is None and len(inputs) > _MOST_UNCLUSTERED_ROWS:
@@ -70,12 +73,14 @@ class GRNN(Approximator):
                 f"A unit for each of {len(inputs):,} rows is too slow. Cluster them: units=1000."
             )
         if self.units is None or self.units >= len(inputs):
-            self.centres_, members = inputs.clone(), torch.arange(len(inputs), device=inputs.device)
+            self.centres_ = inputs.clone()
+            members = torch.arange(len(inputs), device=inputs.device)
         else:
             self.centres_ = place_centres(inputs, self.units)
             members = nearest_centre(inputs, self.centres_)
         sums, counts = cluster_sums(targets, members, len(self.centres_))
-        self.weights_, self.values_ = counts[:, 0] / len(inputs), (sums / counts.clamp(min=1)).T.contiguous()
+        self.weights_ = counts[:, 0] / len(inputs)
+        self.values_ = (sums / counts.clamp(min=1)).T.contiguous()
         width = self.width or self._best_width(inputs, targets, members, counts[:, 0])
         self.log_width_ = nn.Parameter(inputs.new_full((1,), math.log(width)))
 
@@ -101,7 +106,8 @@ class GRNN(Approximator):
         for row, target in zip(inputs, targets, strict=True):
             unit = self.weights_.argmin()
             if self.weights_[unit] < self.floor * fresh:
-                self.centres_[unit], self.weights_[unit] = row, 0
+                self.centres_[unit] = row
+                self.weights_[unit] = 0
             else:
                 unit = nearest_centre(row, self.centres_)
             is_near = (self.centres_ - self.centres_[unit]).norm(dim=1) <= (self.radius or math.inf)
@@ -115,7 +121,8 @@ class GRNN(Approximator):
         if len(inputs) == 1:
             return 1.0
         rows = torch.randperm(len(inputs))[:_ROWS_TO_CHOOSE_WIDTH]
-        targets, own = targets[rows], members[rows, None]
+        targets = targets[rows]
+        own = members[rows, None]
         distances = squared_distances(inputs[rows], self.centres_)
         others = counts.expand_as(distances).scatter(1, own, counts[own] - 1).log()
         shift = (self.values_.T[own[:, 0]] - targets) / (counts[own] - 1).clamp(min=1)

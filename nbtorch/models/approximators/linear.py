@@ -29,7 +29,8 @@ class Linear(Approximator):
 
     def initialise(self, inputs: Tensor, targets: Tensor) -> None:
         weight, bias = least_squares(inputs, targets, self.ridge)
-        self.weight_, self.bias_ = nn.Parameter(weight), nn.Parameter(bias)
+        self.weight_ = nn.Parameter(weight)
+        self.bias_ = nn.Parameter(bias)
 
     def forward(self, inputs: Tensor) -> Tensor:
         return linear(inputs.to(self.weight_.dtype), self.weight_, self.bias_)
@@ -44,7 +45,8 @@ class Linear(Approximator):
 
 def least_squares(inputs: Tensor, targets: Tensor, ridge: float = 0.0) -> tuple[Tensor, Tensor]:
     """The weight [m, n] and bias [m] of the best linear map."""
-    input_mean, target_mean = inputs.mean(0), targets.mean(0)
+    input_mean = inputs.mean(0)
+    target_mean = targets.mean(0)
     weight = solve_weights(inputs - input_mean, targets - target_mean, ridge)
     return weight, target_mean - weight @ input_mean
 

@@ -39,13 +39,16 @@ class MLP(Approximator):
 
     def __init__(self, units: int | Sequence[int] = 10, bypass: bool = True) -> None:
         super().__init__()
-        self.units, self.bypass = units, bypass
+        self.units = units
+        self.bypass = bypass
         check_flag("bypass", bypass)
         for size in self._sizes():
             check_count("units", size)
 
     def initialise(self, inputs: Tensor, targets: Tensor) -> None:
-        weights, biases, layer_inputs = [], [], inputs
+        weights = []
+        biases = []
+        layer_inputs = inputs
         for size in self._sizes():
             weight, bias = nguyen_widrow(layer_inputs, size)
             layer_inputs = linear(layer_inputs, weight, bias).tanh()
@@ -56,7 +59,8 @@ class MLP(Approximator):
         left = targets if direct is None else targets - linear(inputs, direct)
         reach = 0.1 * left.std(0, correction=0)[:, None] / len(biases[-1]) ** 0.5
         weights.append(inputs.new_empty(len(constant), len(biases[-1])).uniform_(-1, 1) * reach)
-        self.weights_, self.biases_ = nn.ParameterList(weights), nn.ParameterList([*biases, constant])
+        self.weights_ = nn.ParameterList(weights)
+        self.biases_ = nn.ParameterList([*biases, constant])
         self.bypass_ = None if direct is None else nn.Parameter(direct)
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -66,7 +70,8 @@ class MLP(Approximator):
 
     def parameter_derivatives(self, inputs: Tensor) -> dict[str, Tensor]:
         layer_inputs = self._layer_inputs(inputs)
-        last, outputs = len(layer_inputs) - 1, len(self.biases_[-1])
+        last = len(layer_inputs) - 1
+        outputs = len(self.biases_[-1])
         derivatives = {
             "bypass_": for_each_output(inputs, outputs),
             f"weights_.{last}": for_each_output(layer_inputs[last], outputs),

@@ -70,8 +70,12 @@ class PRBFN(Approximator):
         check_positive("density_weight", density_weight)
         check_positive("min_width", min_width)
         check_choice("clustering", clustering, CLUSTERINGS)
-        self.units, self.variant, self.objective = units, variant, objective
-        self.density_weight, self.min_width, self.clustering = density_weight, min_width, clustering
+        self.units = units
+        self.variant = variant
+        self.objective = objective
+        self.density_weight = density_weight
+        self.min_width = min_width
+        self.clustering = clustering
         if objective != "regression":
             self.loss_is_likelihood = True
             self.recipe = replace(
@@ -137,7 +141,8 @@ class PRBFN(Approximator):
         return super().loss(batch) + self.density_weight * surprise if self.objective == "both" else surprise
 
     def parameter_derivatives(self, inputs: Tensor) -> dict[str, Tensor]:
-        shares, scales = self.shares(inputs), self.scales()
+        shares = self.shares(inputs)
+        scales = self.scales()
         by_log_activation = shares[:, None] * (self.values_ - (shares @ self.values_.T)[..., None])
         offsets = inputs[:, None] - self.centres_
         by_centre = 2 * scales.square() * offsets

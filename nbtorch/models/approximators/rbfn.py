@@ -40,7 +40,9 @@ class RBFN(Approximator):
         check_count("units", units)
         check_flag("normalised", normalised)
         check_flag("refine", refine)
-        self.units, self.normalised, self.refine = units, normalised, refine
+        self.units = units
+        self.normalised = normalised
+        self.refine = refine
         self.needs_optimiser = refine
 
     @torch.no_grad()

@@ -50,8 +50,11 @@ class Network(NamedTuple):
 @torch.no_grad()
 def network_of(approximator: Approximator, regressors: Regressors) -> Network | None:
     """An approximator's present parameters, or None if it has no compiled form."""
-    m, n = regressors.n_outputs, len(regressors.terms)
-    linear, constant, nothing = np.zeros((m, n)), np.zeros(m), np.zeros(0)
+    m = regressors.n_outputs
+    n = len(regressors.terms)
+    linear = np.zeros((m, n))
+    constant = np.zeros(m)
+    nothing = np.zeros(0)
     if isinstance(approximator, LinearNoise):
         n -= approximator.n_errors
         linear[:, n:] = _array(approximator.weight_)
@@ -65,13 +68,12 @@ def network_of(approximator: Approximator, regressors: Regressors) -> Network | 
         *biases, constant = map(_array, approximator.biases_)
         if approximator.bypass_ is not None:
             linear[:, :n] = _array(approximator.bypass_)
-        sizes, flat = (
-            np.array([n, *map(len, biases)]),
-            np.concatenate([weight.T.ravel() for weight in weights]),
-        )
+        sizes = np.array([n, *map(len, biases)])
+        flat = np.concatenate([weight.T.ravel() for weight in weights])
         return Network(linear, constant, values, sizes, flat, np.concatenate(biases), nothing)
     if type(approximator) is PRBFN:
-        scales, centres = _array(approximator.scales().T), _array(approximator.centres_.T)
+        scales = _array(approximator.scales().T)
+        centres = _array(approximator.centres_.T)
         radial = np.square(scales).ravel(), np.log(scales).sum(0), centres.ravel()
         return Network(linear, constant, _array(approximator.values_), np.array(centres.shape), *radial)
     return None
@@ -117,7 +119,8 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 def _feedback(regressors: Regressors) -> np.ndarray:
     """For each regressor that depends on an earlier y: its position, lag, output and coupling column."""
-    m, outputs = regressors.n_outputs, list(regressors.output)
+    m = regressors.n_outputs
+    outputs = list(regressors.output)
     rows = [
         (position, lag, outputs.index(name), outputs.index(name) + (m if role == "error" else 0))
         for position, (role, name, lag) in enumerate(regressors.terms)
@@ -145,7 +148,9 @@ def _run(
 ) -> np.ndarray:
     segments, steps, m = free.shape
     predictions = np.full(free.shape, np.nan)
-    x, hidden, spare = np.empty(len(offsets)), np.empty(sizes.max()), np.empty(sizes.max())
+    x = np.empty(len(offsets))
+    hidden = np.empty(sizes.max())
+    spare = np.empty(sizes.max())
     for segment in range(segments):
         for step in range(steps):
             row = table.shape[1] - (steps - step) * channels
@@ -213,9 +218,11 @@ def _tanh(x: float) -> float:
     square = z * z
     even = 17297280 + square * (1995840 + square * (25200 + square * 56))
     odd = z * (8648640 + square * (277200 + square * (1512 + square)))
-    up, down = even + odd, even - odd
+    up = even + odd
+    down = even - odd
     for _ in range(5):
-        up, down = up * up, down * down
+        up = up * up
+        down = down * down
     return (up - down) / (up + down)
 
 
@@ -228,7 +235,8 @@ def _radial_shares(
     centres: np.ndarray,
     shares: np.ndarray,
 ) -> None:
-    units, first = np.uint64(sizes[1]), np.uint64(0)
+    units = np.uint64(sizes[1])
+    first = np.uint64(0)
     for unit in range(units):
         shares[unit] = biases[unit]
     for k in range(sizes[0]):
@@ -236,7 +244,8 @@ def _radial_shares(
         for unit in range(units):
             shares[unit] -= weights[first + unit] * (value - centres[first + unit]) ** 2
         first += units
-    largest, total = -np.inf, 0.0
+    largest = -np.inf
+    total = 0.0
     for unit in range(units):
         largest = max(largest, shares[unit])
     for unit in range(units):
@@ -254,12 +263,15 @@ def _substitute_forward(
     for segment in range(segments):
         for step in range(steps):
             for term in range(len(feedback)):
-                position, earlier, output = feedback[term, 0], step - feedback[term, 1], feedback[term, 2]
+                position = feedback[term, 0]
+                earlier = step - feedback[term, 1]
+                output = feedback[term, 2]
                 link = coupling[segment, earlier, feedback[term, 3]] if earlier >= 0 else 0.0
                 if link != 0:
                     source = total[segment, earlier, output]
                     for i in range(m):
-                        factor, target = link * slopes[segment, step, i, position], total[segment, step, i]
+                        factor = link * slopes[segment, step, i, position]
+                        target = total[segment, step, i]
                         for parameter in range(parameters):
                             target[parameter] += factor * source[parameter]
 
@@ -272,7 +284,9 @@ def _substitute_backward(
     for segment in range(segments):
         for step in range(steps - 1, 0, -1):
             for term in range(len(feedback)):
-                position, earlier, output = feedback[term, 0], step - feedback[term, 1], feedback[term, 2]
+                position = feedback[term, 0]
+                earlier = step - feedback[term, 1]
+                output = feedback[term, 2]
                 link = coupling[segment, earlier, feedback[term, 3]] if earlier >= 0 else 0.0
                 if link != 0:
                     for i in range(m):

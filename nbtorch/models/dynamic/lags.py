@@ -74,7 +74,9 @@ class Regressors(Module):
         self, output: dict[str, list[int]], input: dict[str, list[int]], error: dict[str, list[int]]
     ) -> None:
         super().__init__()
-        self.output, self.input, self.error = output, input, error
+        self.output = output
+        self.input = input
+        self.error = error
         signals = [(role, name, lags) for role in FIRST_LAG for name, lags in getattr(self, role).items()]
         self.terms = [(role, name, lag) for role, name, lags in signals for lag in lags]
         if not self.terms:
@@ -89,7 +91,8 @@ class Regressors(Module):
         self.register_buffer("lags", torch.tensor([lag for *_, lag in self.terms]), persistent=False)
         self.memory = max(lag for *_, lag in self.terms)
         self.error_memory = max((lag for role, _, lag in self.terms if role == "error"), default=0)
-        self.n_outputs, self.n_channels = len(output), len(signals)
+        self.n_outputs = len(output)
+        self.n_channels = len(signals)
         self.n_errors = sum(role == "error" for role, *_ in self.terms)
 
     @classmethod

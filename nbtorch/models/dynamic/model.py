@@ -35,7 +35,8 @@ from nbtorch.training.training import Training
 _FARTHEST = 1e6
 """Standard deviations at which an unstable loop is held, so that it stays finite."""
 
-_REACH_TO_MONITOR, _REACH_TO_FORECAST = 30, 1100
+_REACH_TO_MONITOR = 30
+_REACH_TO_FORECAST = 1100
 _FEWEST_EXAMPLES = 10
 _START_EPOCHS = 20
 # Scored rows of a window in a user's Trainer: enough to outweigh its history, or for a free run to settle.
@@ -102,9 +103,14 @@ class DynamicModel(NormalModel, Predictor):
     ) -> None:
         super().__init__()
         self.approximator = approximator
-        self.output_lags, self.input_lags = checked("output", output_lags), checked("input", input_lags)
-        self.error_lags, self.noise, self.horizon = checked("error", error_lags), noise, horizon
-        self.bounds, self.validation_share, self.segment = bounds, validation_share, segment
+        self.output_lags = checked("output", output_lags)
+        self.input_lags = checked("input", input_lags)
+        self.error_lags = checked("error", error_lags)
+        self.noise = noise
+        self.horizon = horizon
+        self.bounds = bounds
+        self.validation_share = validation_share
+        self.segment = segment
         self._check_settings()
 
     @property
@@ -146,7 +152,8 @@ class DynamicModel(NormalModel, Predictor):
 
     def examples(self, healthy: Healthy) -> Tensor:
         """Windows whose first rows are history, and whose others are each scored in one window only."""
-        horizon, history = self._horizon(), self.memory + self.regressors_.error_memory
+        horizon = self._horizon()
+        history = self.memory + self.regressors_.error_memory
         if self._runs_free():
             span = horizon if isinstance(horizon, int) else self.segment or _SIMULATED_ROWS
         else:
@@ -157,8 +164,10 @@ class DynamicModel(NormalModel, Predictor):
     def scaled(self, examples: Tensor) -> Batch:
         """Windows [B, T, columns], or one of consecutive rows [T, columns], as segments for `residuals`."""
         windows = self.scaler_(examples if examples.ndim == 3 else examples[None])
-        m, warm_up = self.regressors_.n_outputs, self.regressors_.error_memory
-        horizon, history = self._horizon(), self.memory + warm_up
+        m = self.regressors_.n_outputs
+        warm_up = self.regressors_.error_memory
+        horizon = self._horizon()
+        history = self.memory + warm_up
         if windows.shape[1] <= history:
             if examples.ndim == 3:
                 raise DataError(f"The lags need windows of more than {history} rows, not {windows.shape[1]}.")
@@ -185,7 +194,8 @@ class DynamicModel(NormalModel, Predictor):
     def _measure(self, healthy: Healthy, scaler: Scaler | None = None) -> PaddedRuns:
         """Choose the lags and learn the scales. Returns the record, with a first guess at its errors."""
         regressors = Regressors.of(healthy.sensors, healthy.inputs, self._lags(healthy, _REACH_TO_MONITOR))
-        self.regressors_, self.scaler_ = regressors, scaler or Scaler().fit(healthy.rows())
+        self.regressors_ = regressors
+        self.scaler_ = scaler or Scaler().fit(healthy.rows())
         self.limits_, self.gain_ = self._limits(), self.scaler_.scale_.new_ones(regressors.n_outputs)
         record = self._record(healthy)
         if (examples := len(record.regression()[0])) < max(_FEWEST_EXAMPLES, len(regressors.terms) + 1):
@@ -233,7 +243,8 @@ class DynamicModel(NormalModel, Predictor):
         return {"past": blank_rows(self.memory, self.regressors_, self.gain_)} if self.memory else {}
 
     def explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
-        regressors, m = self.regressors_, self.regressors_.n_outputs
+        regressors = self.regressors_
+        m = self.regressors_.n_outputs
         present = with_errors(self.scaler_(rows), regressors)
         table = torch.cat([state["past"], present]) if self.memory else present
         if self.simulates or regressors.n_errors:
@@ -253,7 +264,8 @@ class DynamicModel(NormalModel, Predictor):
     @torch.no_grad()
     def predict(self, run: Tensor, origins: Tensor, horizon: int) -> Tensor:
         """Iterate the model from each origin, on its own predictions and with errors of zero."""
-        memory, m = self.memory, self.regressors_.n_outputs
+        memory = self.memory
+        m = self.regressors_.n_outputs
         history, ahead = self.scaler_(run).tensor_split([int(origins.max())])
         known = PaddedRuns.of([history], self.regressors_).completed(self.recurrence).table
         table = torch.cat([known, with_errors(ahead, self.regressors_)])
@@ -279,14 +291,16 @@ class DynamicModel(NormalModel, Predictor):
 
     def _train(self, train: PaddedRuns, validation: PaddedRuns, training: Training) -> None:
         """Fit the function on measured regressors, then go on in closed loop if there is a loop."""
-        horizon, function = self._horizon(), self._function()
+        horizon = self._horizon()
+        function = self._function()
         runs_free = self._runs_free()
         examples = train.regression(), validation.regression()
         is_recurrent = runs_free or self.regressors_.n_errors > 0
         function.initialise(*examples[0])
         if function.recipe.optimizer == "lm" and _is_large(function, train.targets.numel()):
             function.recipe = _RECIPE_IF_LARGE
-        self.approximator_, self.recipe = function, replace(function.recipe, batch_size=None)
+        self.approximator_ = function
+        self.recipe = replace(function.recipe, batch_size=None)
         if not is_recurrent or not any(parameter.requires_grad for parameter in function.parameters()):
             function.fit(*examples, training)
             return
@@ -317,10 +331,8 @@ class DynamicModel(NormalModel, Predictor):
 
     def _function(self) -> Approximator:
         default = "linear" if self.is_linear else "mlp"
-        function, n_errors = (
-            resolve(Approximator, self.approximator or default, "approximator"),
-            self.regressors_.n_errors,
-        )
+        function = resolve(Approximator, self.approximator or default, "approximator")
+        n_errors = self.regressors_.n_errors
         if self.noise == "nonlinear" or not n_errors:
             return function
         return LinearNoise(function, n_errors) if n_errors < len(self.regressors_.terms) else Linear()
@@ -350,7 +362,8 @@ class DynamicModel(NormalModel, Predictor):
         return outputs * self.scaler_.scale_[:m] + self.scaler_.offset_[:m]
 
     def _limits(self) -> Tensor:
-        m, (low, high) = self.regressors_.n_outputs, self.bounds or (None, None)
+        m = self.regressors_.n_outputs
+        (low, high) = self.bounds or (None, None)
         bounds = self.scaler_.scale_.new_tensor(
             [-torch.inf if low is None else low, torch.inf if high is None else high]
         )

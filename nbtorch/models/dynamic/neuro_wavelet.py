@@ -40,7 +40,8 @@ class NeuroWavelet(DynamicModel):
         bounds: See `NARX`, as for `validation_share`.
     """
 
-    kind, roles = "wavelet", ("output", "input")
+    kind = "wavelet"
+    roles = ("output", "input")
 
     smoothed_lags_: dict[str, list[int]]
 
@@ -64,8 +65,13 @@ class NeuroWavelet(DynamicModel):
         )
         if prefilter is not None:
             check_choice("prefilter", prefilter, PREFILTERS)
-        self.prefilter, self.units, self.networks, self.method = prefilter, units, networks, method
-        self.bypass, self.ridge, self.genetic = bypass, ridge, genetic
+        self.prefilter = prefilter
+        self.units = units
+        self.networks = networks
+        self.method = method
+        self.bypass = bypass
+        self.ridge = ridge
+        self.genetic = genetic
         self.genetic = self._autoregression().genetic
 
     def tailored(self, healthy: Healthy, purpose: Purpose) -> Self:
@@ -74,9 +80,11 @@ class NeuroWavelet(DynamicModel):
 
     def summary(self) -> dict[str, Any]:
         functions: Any = self.approximator_.functions_
-        described, parameters = {}, 0
+        described = {}
+        parameters = 0
         for (target, lags), function in zip(self.smoothed_lags_.items(), functions, strict=True):
-            used, neurons = function.inputs_used(), int(function.links_.any(-1).sum())
+            used = function.inputs_used()
+            neurons = int(function.links_.any(-1).sum())
             described[target] = {"neurons": neurons, "lags": torch.tensor(lags)[used[: len(lags)]].tolist()}
             parameters += 3 * neurons + self.bypass * (int(used.sum()) + 1)
         return super().summary() | {
@@ -133,7 +141,10 @@ class EachTarget(Approximator):
         prefilter: str | None,
     ) -> None:
         super().__init__()
-        self.function, self.terms, self.lags, self.prefilter = function, terms, lags, prefilter
+        self.function = function
+        self.terms = terms
+        self.lags = lags
+        self.prefilter = prefilter
         self._newest = _weights(prefilter)[0]
         self._filters = nn.ModuleList(_Filter(terms, name, own, prefilter) for name, own in lags.items())
 

@@ -25,7 +25,9 @@ class LinearNoise(Approximator):
 
     def __init__(self, function: Approximator, n_errors: int) -> None:
         super().__init__()
-        self.function, self.n_errors, self.recipe = function, n_errors, function.recipe
+        self.function = function
+        self.n_errors = n_errors
+        self.recipe = function.recipe
 
     def initialise(self, inputs: Tensor, targets: Tensor) -> None:
         self._create(targets).initialise(inputs[:, : -self.n_errors], targets)

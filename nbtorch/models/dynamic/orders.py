@@ -52,7 +52,8 @@ class _LaggedRows:
     """Evenly spread rows of the record, each with `reach` rows of its past."""
 
     def __init__(self, healthy: Healthy, reach: int) -> None:
-        self.names, self.outputs = healthy.sensors + healthy.inputs, healthy.sensors
+        self.names = healthy.sensors + healthy.inputs
+        self.outputs = healthy.sensors
         lengths = torch.tensor([len(run) for run in healthy.runs])
         typical = int(lengths.repeat_interleave(lengths).median())
         self.reach = max(1, min(reach, typical // 5))
@@ -82,7 +83,8 @@ class _LaggedRows:
 def _choose_orders(
     sample: _LaggedRows, lags: dict[str, dict[str, list[int]]], open_names: Mapping[str, list[str]]
 ) -> None:
-    rows, signals = max(len(sample.rows), 1), sum(len(names) for names in open_names.values())
+    rows = max(len(sample.rows), 1)
+    signals = sum(len(names) for names in open_names.values())
     has_outputs = "output" in open_names or any(lags["output"].values())
     highest = _HIGHEST_ORDER if has_outputs else _HIGHEST_ORDER_WITHOUT_OUTPUTS
     highest = max(1, min(highest, sample.reach, rows // (8 * signals)))
@@ -116,7 +118,8 @@ def _add_far_lags(
         if not gains.max() > max(_LEAST_GAIN, by_chance):
             return
         signal, first = divmod(int(gains.argmax()), gains.shape[1])
-        (role, name), middle = signals[signal], first + 2
+        (role, name) = signals[signal]
+        middle = first + 2
         lags[role][name] = sorted({*lags[role][name], middle - 1, middle, middle + 1})
         if role == "output":  # Last season's output is read in the light of last season's inputs.
             lags["input"] |= {n: sorted({*lags["input"][n], middle}) for n in open_names.get("input", [])}

@@ -71,7 +71,8 @@ class PaddedRuns:
 
     def linear_errors(self) -> Tensor:
         """[T, m] the residuals of a linear model with a few more lags: a first guess at the errors."""
-        own, memory = self.regressors, self.regressors.memory
+        own = self.regressors
+        memory = self.regressors.memory
         deeper = range(
             1, min(memory + _PILOT_LAGS, len(self.targets) // (_ROWS_PER_PILOT_LAG * own.n_outputs)) + 1
         )
@@ -79,7 +80,8 @@ class PaddedRuns:
         pilot = Regressors(outputs, own.input, {name: [] for name in outputs})
         extra = pilot.memory - memory
         table = torch.cat([blank_rows(max(extra, 0), own, self.table), self.table[max(-extra, 0) :]])
-        vectors, measured = pilot(table).nan_to_num(), self.table[memory:, : own.n_outputs]
+        vectors = pilot(table).nan_to_num()
+        measured = self.table[memory:, : own.n_outputs]
         usable = self._usable(own(self.table))
         errors = measured - linear(vectors, *least_squares(vectors[usable], measured[usable]))
         return errors.masked_fill(~usable[:, None], torch.nan)
@@ -109,7 +111,8 @@ class PaddedRuns:
         usable = self._usable(self.regressors(self.table))
         progress = usable.cumsum(0) / usable.sum()
         held = ((progress * _VALIDATION_BLOCKS + torch.rand(())) % 1 < share)[:, None]
-        train, validation = (self.targets.masked_fill(hidden, torch.nan) for hidden in (held, ~held))
+        train = self.targets.masked_fill(held, torch.nan)
+        validation = self.targets.masked_fill(~held, torch.nan)
         return replace(self, targets=train), replace(self, targets=validation)
 
     def regression(self) -> tuple[Tensor, Tensor]:
@@ -130,7 +133,8 @@ class PaddedRuns:
         if span is None or span >= length:
             is_free = (self.age >= 0)[:, None].expand_as(self.targets) & free
             return self.table[None], is_free[None], self.targets[None]
-        memory, warm_up = self.regressors.memory, self.regressors.error_memory
+        memory = self.regressors.memory
+        warm_up = self.regressors.error_memory
         # A forecast depends on where it starts, so a short record is covered several times over, and the
         # starts are jittered lest they all fall on one phase of a season.
         stride = max(1, min(span, span * length // _FEWEST_SCORED_ROWS)) if free else span

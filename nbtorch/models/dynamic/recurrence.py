@@ -58,10 +58,14 @@ class Recurrence:
 
     def unroll(self, table: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
         """The predictions and the completed table, by a plain loop that autograd and tracing can follow."""
-        memory, m = self.regressors.memory, self.regressors.n_outputs
-        past, rows, predictions = table[:, :memory], [table[:, :memory]], []
+        memory = self.regressors.memory
+        m = self.regressors.n_outputs
+        past = table[:, :memory]
+        rows = [table[:, :memory]]
+        predictions = []
         for step in range(free.shape[1]):
-            row, runs_free = table[:, memory + step, None], free[:, step, None]
+            row = table[:, memory + step, None]
+            runs_free = free[:, step, None]
             prediction = self.open_loop(torch.cat([past, row], 1))
             measured = row[..., :m]
             output = torch.where(runs_free & ~prediction.isnan(), prediction, measured)

@@ -18,37 +18,47 @@ from nbtorch.models.predictor import Purpose
 class FIR(DynamicModel):
     """Finite impulse response: a linear function of the inputs alone."""
 
-    kind, roles, is_linear = "fir", ("input",), True
+    kind = "fir"
+    roles = ("input",)
+    is_linear = True
 
 
 class ARX(DynamicModel):
     """A linear function of past outputs and inputs, by least squares."""
 
-    kind, roles, is_linear = "arx", ("output", "input"), True
+    kind = "arx"
+    roles = ("output", "input")
+    is_linear = True
 
 
 class OE(DynamicModel):
     """Output error: a linear system driven by the inputs, trained on its simulation."""
 
-    kind, roles, is_linear, simulates = "oe", ("output", "input"), True, True
+    kind = "oe"
+    roles = ("output", "input")
+    is_linear = True
+    simulates = True
 
 
 class ARMAX(DynamicModel):
     """ARX with past errors, which describe coloured noise with few parameters."""
 
-    kind, is_linear = "armax", True
+    kind = "armax"
+    is_linear = True
 
 
 class NFIR(DynamicModel):
     """A nonlinear function of the inputs alone. With `input_lags=0` it is a static model."""
 
-    kind, roles = "nfir", ("input",)
+    kind = "nfir"
+    roles = ("input",)
 
 
 class NARX(DynamicModel):
     """A nonlinear function of past outputs and inputs. In a `Forecaster` it trains on that one's horizon."""
 
-    kind, roles = "narx", ("output", "input")
+    kind = "narx"
+    roles = ("output", "input")
 
     def tailored(self, healthy: Healthy, purpose: Purpose) -> Self:
         return super().tailored(healthy, purpose).clone(horizon=self.horizon or purpose.horizon)
@@ -57,7 +67,9 @@ class NARX(DynamicModel):
 class NOE(DynamicModel):
     """Nonlinear output error: a simulator, which noise on the measured outputs does not bias."""
 
-    kind, roles, simulates = "noe", ("output", "input"), True
+    kind = "noe"
+    roles = ("output", "input")
+    simulates = True
 
 
 class NARMAX(DynamicModel):

@@ -73,13 +73,17 @@ class Bottleneck(NormalModel):
         check_choice("model.scaling", scaling, get_args(Scaling))
         check_flag("model.bypass", bypass)
         self.bypass = bypass
-        self.latent, self.hidden, self.activation, self.scaling = latent, hidden, activation, scaling
+        self.latent = latent
+        self.hidden = hidden
+        self.activation = activation
+        self.scaling = scaling
 
     def learn(self, healthy: Healthy, training: Training) -> None:
         sensors, inputs, blocks = self._measure(healthy)
         scaled = torch.cat([sensors, inputs], dim=1).float()
         cut = len(scaled) - max(round(_VALIDATION_SHARE * len(scaled)), 1)
-        preferred, self.recipe = self.recipe, _recipe(cut)
+        preferred = self.recipe
+        self.recipe = _recipe(cut)
         try:
             training.run(
                 self, (scaled[:cut],), (scaled[cut:],), lambda: self._connect(sensors, inputs, blocks)
@@ -101,7 +105,8 @@ class Bottleneck(NormalModel):
 
     def error(self, rows: Tensor, latent: Tensor) -> Tensor:
         """The sensors of scaled `rows` [T, m + c], less what the decoder makes of `latent` [T, k]."""
-        sensors, inputs = rows[:, : self.sensor_count_], rows[:, self.sensor_count_ :]
+        sensors = rows[:, : self.sensor_count_]
+        inputs = rows[:, self.sensor_count_ :]
         return sensors - self.decoder_(torch.cat([latent, inputs], dim=1) if inputs.shape[1] else latent)
 
     def explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
@@ -176,13 +181,15 @@ class Bottleneck(NormalModel):
 
     def _principal_maps(self, sensors: Tensor, blocks: list[list[int]], inputs: int) -> tuple[Affine, Affine]:
         """The best linear encoder and decoder, from each block's principal axes."""
-        variances, axes = [], []
+        variances = []
+        axes = []
         for block, size in zip(blocks, self.latent_sizes_, strict=True):
             variance, axis = principal_axes(sensors[:, block])
             variances.append(variance[:size])
             axes.append(sensors.new_zeros(sensors.shape[1], size))
             axes[-1][block] = axis[:, :size]
-        loadings, mean = torch.cat(axes, dim=1), sensors.mean(0)
+        loadings = torch.cat(axes, dim=1)
+        mean = sensors.mean(0)
         encoding, decoding, further = self._linear_optimum(torch.cat(variances))
         into = (loadings * encoding).T
         return (

@@ -30,7 +30,8 @@ def mutual_information(rows: Tensor) -> Tensor:
 def mrmr_blocks(information: Tensor, bias: float) -> list[list[int]]:
     """Each block's positions, starting from the sensor that shares the most `information` [m, m]."""
     shared = information.clone().fill_diagonal_(0)
-    free, first = torch.arange(len(shared)), int(shared.sum(1).argmax())
+    free = torch.arange(len(shared))
+    first = int(shared.sum(1).argmax())
     blocks = []
     while True:
         free = free[free != first]

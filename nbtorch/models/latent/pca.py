@@ -55,7 +55,8 @@ class PCA(NormalModel):
                 f"not {components!r}."
             )
         check_count("model.lags", lags, least=0)
-        self.components, self.lags = components, lags
+        self.components = components
+        self.lags = lags
 
     @property
     def default_statistics(self) -> tuple[str | Mapping[str, Any], ...]:  # type: ignore[override]
@@ -63,7 +64,8 @@ class PCA(NormalModel):
         return ("t2",) if self.components == "all" else ("t2", "q")
 
     def learn(self, healthy: Healthy, training: Training) -> None:
-        self.sensor_count_, self.input_count_ = len(healthy.sensors), len(healthy.inputs)
+        self.sensor_count_ = len(healthy.sensors)
+        self.input_count_ = len(healthy.inputs)
         if self.lags >= (longest := max(len(run) for run in healthy.runs)) - 2 and self.lags:
             raise ConfigError(
                 f"model.lags={self.lags} is too many: the longest unbroken run to fit on has {longest} rows."
@@ -88,10 +90,12 @@ class PCA(NormalModel):
         return {"past": self.loadings_.new_full(shape, torch.nan)} if self.lags else {}
 
     def explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
-        count, observed = self.sensor_count_, rows[:, : self.sensor_count_]
+        count = self.sensor_count_
+        observed = rows[:, : self.sensor_count_]
         if self.lags:
             recent = torch.cat([state["past"], rows])
-            rows, state = self._with_past(recent), {"past": recent[-self.lags :]}
+            rows = self._with_past(recent)
+            state = {"past": recent[-self.lags :]}
         scaled, inputs = self.standardiser_(rows)
         error = scaled @ self.to_residual_
         unexplained = observed.isnan().all(1, keepdim=True)
@@ -119,7 +123,8 @@ class PCA(NormalModel):
         return explanation, state
 
     def summary(self) -> dict[str, Any]:
-        count, total = self.loadings_.shape[1], float(self.variances_.sum())
+        count = self.loadings_.shape[1]
+        total = float(self.variances_.sum())
         explained = float(self.variances_[:count].sum()) / total if total else 1.0
         return {"components": count, "lags": self.lags, "explained_variance": explained}
 

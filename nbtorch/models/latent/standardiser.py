@@ -40,7 +40,8 @@ class Standardiser(Module):
         scaled = self.physical_(rows)
         self.gaussian_ = JointGaussian().fit(scaled)
         scaled = self.gaussian_.fill(scaled)
-        judged, inputs = scaled[:, :sensors], scaled[:, sensors:]
+        judged = scaled[:, :sensors]
+        inputs = scaled[:, sensors:]
         self.gains_ = inputs.new_zeros(0, sensors)
         if inputs.shape[1]:
             spread = JointGaussian().fit(inputs)
@@ -52,7 +53,8 @@ class Standardiser(Module):
 
     def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         scaled = self.gaussian_.fill(self.physical_(rows))
-        judged, inputs = scaled[:, : len(self.varies_)], scaled[:, len(self.varies_) :]
+        judged = scaled[:, : len(self.varies_)]
+        inputs = scaled[:, len(self.varies_) :]
         if len(self.gains_):
             judged = judged - inputs @ self.gains_
         return self.remainder_(judged), inputs
@@ -68,7 +70,8 @@ class Standardiser(Module):
 
     def inverse(self, sensors: Tensor, inputs: Tensor) -> Tensor:
         """The sensors [T, m] in physical units."""
-        judged, count = self.remainder_.inverse(sensors), len(self.varies_)
+        judged = self.remainder_.inverse(sensors)
+        count = len(self.varies_)
         if len(self.gains_):
             judged = judged + inputs @ self.gains_
         return judged.mul_(self.physical_.scale_[:count]).add_(self.physical_.offset_[:count])

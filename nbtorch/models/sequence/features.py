@@ -15,7 +15,8 @@ from torch.nn.functional import linear, pad
 
 _DECAYS = (0.2, 0.5, 0.8, 0.97)  # From one row to the next: memories of about 1, 2, 5 and 30 rows.
 BLOCKS = len(_DECAYS) + 1
-LEVEL, STEP = 0, BLOCKS - 1
+LEVEL = 0
+STEP = BLOCKS - 1
 LONGEST_CONTEXT = 400  # Beyond it, the weights of the fastest average underflow.
 _BLOCK_ROWS = 16  # Longer blocks multiply more zeros, and shorter ones copy the past more often.
 
@@ -36,7 +37,8 @@ def causal_convolution(series: Tensor, weight: Tensor, bias: Tensor | None = Non
     if past.shape[-1] == weight.shape[-1]:  # One row, as in a stream. Onnxruntime has no float64 convolution.
         return linear(past.flatten(2), weight.flatten(1), bias)[:, None]
     # As products of blocks of rows with a banded matrix, which takes a fraction of the time of conv1d.
-    taps, rows = weight.shape[-1], past.shape[-1] - weight.shape[-1] + 1
+    taps = weight.shape[-1]
+    rows = past.shape[-1] - weight.shape[-1] + 1
     span = taps + _BLOCK_ROWS - 1
     blocks = pad(past, (0, -rows % _BLOCK_ROWS)).unfold(-1, span, _BLOCK_ROWS).permute(0, 3, 1, 2, 4)
     banded = pad(weight, (_BLOCK_ROWS - 1,) * 2).unfold(-1, span, 1).flip(2).permute(2, 0, 1, 3)
@@ -48,11 +50,14 @@ def causal_convolution(series: Tensor, weight: Tensor, bias: Tensor | None = Non
 def features_of(rows: Tensor, context: int) -> Features:
     """From scaled `rows` [B, context + T, columns], with NaN where a reading is missing."""
     missing = rows.isnan()
-    readings, seen = rows.masked_fill(missing, 0.0), (~missing).to(rows.dtype)
+    readings = rows.masked_fill(missing, 0.0)
+    seen = (~missing).to(rows.dtype)
     filters = rows.new_tensor([[decay**age for age in reversed(range(context))] for decay in _DECAYS])
     filters = (filters / filters.sum(1, keepdim=True))[:, None]
-    sums, coverage = (causal_convolution(series[..., None], filters) for series in (readings, seen))
-    present, is_absent = readings[:, context:, :, None], missing[:, context:, :, None]
+    sums = causal_convolution(readings[..., None], filters)
+    coverage = causal_convolution(seen[..., None], filters)
+    present = readings[:, context:, :, None]
+    is_absent = missing[:, context:, :, None]
     has_past = coverage[..., -1:] > 0
     # With no past a column is taken to have been steady, and with no reading at all to be at its mean.
     averages = torch.where(has_past, sums / torch.where(has_past, coverage, 1.0), present)

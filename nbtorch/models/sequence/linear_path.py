@@ -51,8 +51,10 @@ class LinearPath(Module):
 
     def fit(self, features: Features, sensors: int) -> Self:
         """Learn from `features` [N, columns, BLOCKS] in time order, whose first columns are the `sensors`."""
-        values, is_read = features.values, features.gaps[:, :sensors, STEP] == 0
-        self.offset_, spread = values.mean(0), values.std(0, correction=0)
+        values = features.values
+        is_read = features.gaps[:, :sensors, STEP] == 0
+        self.offset_ = values.mean(0)
+        spread = values.std(0, correction=0)
         varies = spread > 1e-9
         spread = torch.where(varies, spread, 1.0)
         scaled = ((values - self.offset_) / spread).flatten(1)
@@ -72,7 +74,8 @@ class LinearPath(Module):
                 break
             self.wanders_ = self.wanders_ | more
 
-        self.deviation_, self.gain_ = (variance + _NOISE_FLOOR).sqrt(), 1 / spread
+        self.deviation_ = (variance + _NOISE_FLOOR).sqrt()
+        self.gain_ = 1 / spread
         self.gain_[:sensors, LEVEL][self.wanders_] = 0
         weights = weights / self.deviation_.flatten()
         self.errors_ = _fixed_layer(weights[-1])
@@ -92,21 +95,25 @@ class LinearPath(Module):
         With `folds` [...], each row is judged by the fit that left that part of the record out.
         """
         scaled = self.standardised(features).flatten(-2)
-        errors, variants = self.errors_(scaled), self.variants_(scaled).unflatten(-1, (-1, FOLDS))
+        errors = self.errors_(scaled)
+        variants = self.variants_(scaled).unflatten(-1, (-1, FOLDS))
         if folds is not None:
             is_own = one_hot(folds, FOLDS)[..., None, :]
-            errors, variants = errors + (variants * is_own).sum(-1), variants * (1 - is_own)
+            errors = errors + (variants * is_own).sum(-1)
+            variants = variants * (1 - is_own)
         variance = features.gaps.flatten(-2) @ self.imputation_ + _NOVELTY * variants.square().sum(-1)
         return errors.unflatten(-1, (2, -1)), variance.unflatten(-1, (2, -1))
 
 
 def _regressions(products: Tensor, spread: Tensor, wanders: Tensor) -> Tensor:
     """[folds + 1, D, 2 m] weights that give the errors, without each fold and then with all of them."""
-    sensors, is_used = len(wanders), torch.ones_like(spread)
+    sensors = len(wanders)
+    is_used = torch.ones_like(spread)
     is_used[:sensors, LEVEL][wanders] = 0
     used = is_used.flatten()
     fitting = torch.cat([products.sum(0) - products, products.sum(0, keepdim=True)]) * used * used[:, None]
-    best, least = products.new_zeros(()), products.new_full((2 * sensors,), torch.inf)
+    best = products.new_zeros(())
+    least = products.new_full((2 * sensors,), torch.inf)
     for penalty in _PENALTIES:
         precision = torch.linalg.inv(fitting + penalty * torch.eye(len(used)).to(products))
         # [folds + 1, m, D, BLOCKS] each sensor's columns of P, and [folds + 1, m, BLOCKS, BLOCKS] its P_oo.
@@ -122,7 +129,8 @@ def _regressions(products: Tensor, spread: Tensor, wanders: Tensor) -> Tensor:
         cross = (by_sensor @ torch.linalg.solve(own, reading[..., None].expand(len(own), -1, -1, -1)))[..., 0]
         weights = torch.cat([temporal, torch.where(wanders[:, None], temporal, cross)], 1).mT
         error = ((products @ weights[:-1]) * weights[:-1]).sum((0, 1))
-        best, least = torch.where(error < least, weights, best), error.minimum(least)
+        best = torch.where(error < least, weights, best)
+        least = error.minimum(least)
     return best
 
 

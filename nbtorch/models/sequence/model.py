@@ -89,7 +89,10 @@ class SequenceModel(NormalModel):
                 f"model.context can be at most {LONGEST_CONTEXT} and model.masking must be below 1, but they "
                 f"are {context} and {masking}. For a longer memory, resample the data."
             )
-        self.context, self.filters, self.units, self.masking = context, filters, units, masking
+        self.context = context
+        self.filters = filters
+        self.units = units
+        self.masking = masking
 
     def learn(self, healthy: Healthy, training: Training) -> list[Explanation]:
         """Train as any network does, then explain each row by the linear path that left it out."""
@@ -114,7 +117,9 @@ class SequenceModel(NormalModel):
             ]
 
     def prepare(self, healthy: Healthy) -> None:
-        self.sensors_, sensors, columns = healthy.sensors, len(healthy.sensors), healthy.runs[0].shape[1]
+        self.sensors_ = healthy.sensors
+        sensors = len(healthy.sensors)
+        columns = healthy.runs[0].shape[1]
         if columns > _MOST_COLUMNS:
             raise DataError(
                 f"The sequence model takes at most {_MOST_COLUMNS} columns, not {columns}. Choose some, or "
@@ -134,7 +139,8 @@ class SequenceModel(NormalModel):
         )
         for parameter in self.heads_.parameters():  # It starts as the linear path alone.
             nn.init.zeros_(parameter)
-        links, own = torch.ones(2, sensors, columns, each), torch.arange(sensors)
+        links = torch.ones(2, sensors, columns, each)
+        own = torch.arange(sensors)
         links[0, own, own, STEP] = links[1, own, own] = 0
         # The level of a wandering sensor, and so its filtered past, will leave the range of the record.
         links[:, :, :sensors, -self.filters :] *= ~self.linear_.wanders_[:, None]
@@ -174,7 +180,8 @@ class SequenceModel(NormalModel):
         }
 
     def _explain(self, rows: Tensor, state: State, folds: Tensor | None) -> tuple[Explanation, State]:
-        sensors, table = len(self.sensors_), torch.cat([state["past"], self._scaled(rows)])
+        sensors = len(self.sensors_)
+        table = torch.cat([state["past"], self._scaled(rows)])
         pieces = [
             self._predict(
                 table[None, start : start + self.context + _ROWS_AT_ONCE],
@@ -197,7 +204,8 @@ class SequenceModel(NormalModel):
         outputs = self._layers(rows, features).to(errors.dtype)
         log_variance = _SPREAD_RANGE * (outputs[:, :, 1, :, 1:].mT / _SPREAD_RANGE).tanh()
 
-        sensors, wanders = len(self.sensors_), self.linear_.wanders_
+        sensors = len(self.sensors_)
+        wanders = self.linear_.wanders_
         is_missing = rows[:, self.context :, None, :sensors].isnan()
         # Without a past there is no step to judge, and so nothing at all of a wandering sensor.
         needs_step = torch.stack([torch.ones_like(wanders), wanders])
@@ -206,7 +214,8 @@ class SequenceModel(NormalModel):
 
     def _layers(self, rows: Tensor, features: Features) -> Tensor:
         """[B, T, 2, m, _OUTPUTS]"""
-        dtype, missing = self.hidden_.weight.dtype, rows.isnan()
+        dtype = self.hidden_.weight.dtype
+        missing = rows.isnan()
         series = torch.stack([_squashed(rows.masked_fill(missing, 0.0)).to(dtype), missing.to(dtype)], -1)
         filtered = causal_convolution(series, self.convolution_.weight, self.convolution_.bias)
         standardised = _squashed(self.linear_.standardised(features).to(dtype))

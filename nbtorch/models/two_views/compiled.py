@@ -67,7 +67,9 @@ def run_views(
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """The fields of `Views`, and the memory after the rows."""
     blocks, width = fitted.cold_variance.shape
-    count, sensors, regressions = len(rows), len(fitted.aside_level), len(fitted.counts)
+    count = len(rows)
+    sensors = len(fitted.aside_level)
+    regressions = len(fitted.counts)
     memory = before.copy()
     by_view = np.zeros((2, blocks, width))
     work = _Work(
@@ -86,12 +88,15 @@ def run_views(
         predicted=np.empty(regressions),
         allowance=np.empty(regressions),
     )
-    residual, expected = np.empty((count, 2, sensors)), np.empty((count, sensors))
+    residual = np.empty((count, 2, sensors))
+    expected = np.empty((count, sensors))
     detailed = count if details else 0
     features = np.empty((detailed, blocks * width))
-    errors, spreads = np.empty((detailed, regressions)), np.empty((detailed, regressions))
+    errors = np.empty((detailed, regressions))
+    spreads = np.empty((detailed, regressions))
 
-    blank_rows, age = memory[BLANK_ROWS, 0], memory[AGE, 0]
+    blank_rows = memory[BLANK_ROWS, 0]
+    age = memory[AGE, 0]
     for t in range(count):
         if blank_rows > RESTART_GAP or age == 0:
             age = 0.0
@@ -134,7 +139,8 @@ def _forget(fitted: Regressions, work: _Work) -> None:
 @formula
 def _move_into_past(work: _Work, age: float) -> None:
     """Let the last row's present join the smoothed pasts and the lags."""
-    values, variances = work.values, work.variances
+    values = work.values
+    variances = work.variances
     blocks, width = values.shape
     first_smoothed = blocks - len(RATES)
     for block in range(first_smoothed, blocks):
@@ -152,10 +158,12 @@ def _move_into_past(work: _Work, age: float) -> None:
 @formula
 def _take_readings(fitted: Regressions, work: _Work, rows: np.ndarray, t: int) -> tuple[int, int]:
     """Make row `t` the present, holding what is unusable. Returns how many are missing, and set aside."""
-    missing, set_aside = 0, 0
+    missing = 0
+    set_aside = 0
     for j in range(len(work.x)):
         work.x[j] = (rows[t, j] - fitted.offset[j]) / fitted.unit[j]
-        is_missing, is_aside = np.isnan(work.x[j]), work.aside[j] > 0
+        is_missing = np.isnan(work.x[j])
+        is_aside = work.aside[j] > 0
         work.unusable[j] = is_missing or is_aside
         missing += 1 if is_missing else 0
         set_aside += 1 if is_aside else 0
@@ -232,7 +240,8 @@ def _most_suspect(fitted: Regressions, work: _Work, age: float) -> int:
 
     Returns the usable sensor that is furthest over the level that sets it aside, or -1.
     """
-    suspect, highest = -1, 1.0
+    suspect = -1
+    highest = 1.0
     for j in range(len(work.x)):
         if not np.isnan(work.x[j]):
             error = work.x[j] - work.predicted[j]
@@ -241,7 +250,8 @@ def _most_suspect(fitted: Regressions, work: _Work, age: float) -> int:
             work.last_error[j] = remembered(error)
         height = abs(work.smoothed[j]) / fitted.aside_level[j] if j < len(fitted.aside_level) else 0.0
         if height > highest and not work.unusable[j]:
-            suspect, highest = j, height
+            suspect = j
+            highest = height
         if height <= RELEASE_SHARE:
             work.aside[j] = 0.0
     return suspect

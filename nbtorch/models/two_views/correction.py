@@ -19,10 +19,13 @@ from nbtorch.models.two_views.scoring import Views
 from nbtorch.parts import Module
 from nbtorch.training.training import Training
 
-_STOPPING_FOLD, _JUDGING_FOLD = 2, 4
+_STOPPING_FOLD = 2
+_JUDGING_FOLD = 4
 _FEWEST_ROWS, _SAMPLED_ROWS = 1000, 4000  # Enough for a network of some 250 weights, and quick to fit.
 _EXACT = 0.5  # With less variance than this, the least deviation is all that is left of an error.
-_MOST_COLUMNS, _MOST_NETWORKS, _UNITS = 12, 8, 10
+_MOST_COLUMNS = 12
+_MOST_NETWORKS = 8
+_UNITS = 10
 _WORTH_TRYING, _WORTH_KEEPING = 0.6, 0.5  # The share of the held-out variance that may be left.
 
 
@@ -83,9 +86,11 @@ def apply_corrections(
     corrections: Iterable[Correction], regressions: Regressions, views: Views, fold: int | None
 ) -> tuple[Tensor, Tensor]:
     """The `residual` and `expected` of some views, corrected; for training rows, give their `fold`."""
-    residual, expected = views.residual.clone(), views.expected.clone()
+    residual = views.residual.clone()
+    expected = views.expected.clone()
     for correction in corrections:
-        j, deviation = correction.sensor_, regressions.deviation[correction.sensor_]
+        j = correction.sensor_
+        deviation = regressions.deviation[correction.sensor_]
         error = views.errors[:, j] / deviation
         left = (
             correction(views.features, error)
@@ -104,7 +109,8 @@ def _sample(record: FoldedRuns, by_fold: list[Regressions]) -> _Sample:
     sensors = len(by_fold[-1].aside_level)
     stride = math.ceil(int(record.usable.sum()) / _SAMPLED_ROWS)
     chosen = record.usable & (record.usable.cumsum(0) % stride == 0)
-    all_features, all_errors = [], []
+    all_features = []
+    all_errors = []
     for rows, _, views in record.score(by_fold, details=True):
         all_features.append(views.features[chosen[rows]])
         all_errors.append(views.errors[chosen[rows]])
@@ -115,7 +121,8 @@ def _sample(record: FoldedRuns, by_fold: list[Regressions]) -> _Sample:
 
 def _candidates(sample: _Sample, fitted: Regressions) -> list[tuple[int, Tensor]]:
     """The sensors whose errors a quadratic regression reduces enough, the best first, with their features."""
-    sensors, width = len(fitted.aside_level), len(fitted.offset)
+    sensors = len(fitted.aside_level)
+    width = len(fitted.offset)
     # [n, m] how much each sensor's prediction leans on each column; negative if it must not.
     leaning = sample.errors.new_zeros(sensors, width)
     leaning = leaning.scatter_add(1, fitted.picks[:sensors] % width, fitted.weights[:sensors].abs())
@@ -136,8 +143,10 @@ def _candidates(sample: _Sample, fitted: Regressions) -> list[tuple[int, Tensor]
 
 def _correction(sample: _Sample, sensor: int, features: Tensor, training: Training) -> Correction | None:
     """Train a network for one sensor. None if it does not win on the last fold."""
-    inputs, target = sample.features[:, features], sample.errors[:, sensor, None]
-    fitting, stopping = sample.is_for_fitting, sample.fold == _STOPPING_FOLD
+    inputs = sample.features[:, features]
+    target = sample.errors[:, sensor, None]
+    fitting = sample.is_for_fitting
+    stopping = sample.fold == _STOPPING_FOLD
     network = MLP(_UNITS)
     network.recipe = replace(network.recipe, optimizer="lm", batch_size=None, max_epochs=20, patience=4)
     network.fit(

@@ -108,7 +108,8 @@ def _products(record: FoldedRuns, blank: Regressions, pool: Tensor) -> Tensor:
 
 def _select_for(group: Group, products: Tensor, sensors: int, fits: Selected) -> None:
     """Choose the regressions of a group's members, and enter them in `fits`."""
-    width, pooled = len(fits.counts) - sensors, len(group.pool)
+    width = len(fits.counts) - sensors
+    pooled = len(group.pool)
     features = torch.arange(products.shape[1] - 1)
     members = torch.arange(len(group.members))
     judged = members[group.members < sensors]
@@ -117,7 +118,8 @@ def _select_for(group: Group, products: Tensor, sensors: int, fits: Selected) ->
     chosen = select(products, torch.cat([members, judged]), allowed, fits.picks.shape[2])
     places = torch.cat([group.members, width + group.members[judged]])
     fits.picks[:, places] = chosen.picks // pooled * width + group.pool[chosen.picks % pooled]
-    fits.weights[:, places], fits.intercept[:, places] = chosen.weights, chosen.intercept
+    fits.weights[:, places] = chosen.weights
+    fits.intercept[:, places] = chosen.intercept
     fits.counts[places] = chosen.counts
 
 

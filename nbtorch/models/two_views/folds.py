@@ -42,9 +42,11 @@ class FoldedRuns:
     """
 
     def __init__(self, runs: Sequence[Tensor]) -> None:
-        self.lengths, self.rows = [len(run) for run in runs], torch.cat(list(runs))
+        self.lengths = [len(run) for run in runs]
+        self.rows = torch.cat(list(runs))
         readings = self.rows.isfinite()
-        complete, partial = readings.all(1), readings.any(1)
+        complete = readings.all(1)
+        partial = readings.any(1)
         if partial.sum() < 4 * FOLDS:
             raise DataError(f"Only {int(partial.sum())} rows hold readings. Train on a longer record.")
         enough = max(_FEWEST_COMPLETE * int(partial.sum()), 4 * FOLDS)
@@ -56,9 +58,11 @@ class FoldedRuns:
     ) -> Iterator[tuple[slice, int, Views]]:
         """Consecutive rows of one run and fold: where they are, the fold, and their views under its fit."""
         arrays = [as_arrays(regressions) for regressions in by_fold]
-        size, start = max(_CELLS_AT_ONCE // len(by_fold[0].offset), 256), 0
+        size = max(_CELLS_AT_ONCE // len(by_fold[0].offset), 256)
+        start = 0
         for length in self.lengths:
-            memory, end = initial_memory(by_fold[0]), start + length
+            memory = initial_memory(by_fold[0])
+            end = start + length
             while start < end:
                 fold = int(self.fold[start])
                 stop = min(start + size, end, int(torch.searchsorted(self.fold, fold, right=True)))

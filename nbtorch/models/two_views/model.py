@@ -73,8 +73,12 @@ class TwoViews(NormalModel):
         check_flag("model.neural", neural)
         check_flag("model.extrapolation", extrapolation)
         check_flag("model.robust", robust)
-        self.max_lags, self.views, self.robust = max_lags, views, robust
-        self.wandering, self.neural, self.extrapolation = wandering, neural, extrapolation
+        self.max_lags = max_lags
+        self.views = views
+        self.robust = robust
+        self.wandering = wandering
+        self.neural = neural
+        self.extrapolation = extrapolation
 
     @property
     def default_statistics(self) -> tuple[dict[str, Any]]:  # type: ignore[override]
@@ -93,7 +97,8 @@ class TwoViews(NormalModel):
             delattr(self, name)
         vars(self).pop("_arrays", None)
         first_rows, runs = zip(*stretches(healthy), strict=True)
-        record, sensors = FoldedRuns(runs), len(healthy.sensors)
+        record = FoldedRuns(runs)
+        sensors = len(healthy.sensors)
         *by_fold, final = fit_regressions(record, sensors, self.max_lags, self.extrapolation)
         for name, tensor in final._asdict().items():
             setattr(self, f"{name}_", tensor.clone())
@@ -122,7 +127,8 @@ class TwoViews(NormalModel):
 
     def effect_on_expected(self, shifts: Tensor) -> Tensor:
         fitted = self._regressions
-        sensors, width = len(shifts), len(fitted.offset)
+        sensors = len(shifts)
+        width = len(fitted.offset)
         gains = fitted.weights.new_zeros(sensors, width)
         gains = gains.scatter_add(1, fitted.picks[:sensors] % width, fitted.weights[:sensors])
         units = fitted.unit[:sensors]
@@ -172,7 +178,8 @@ class TwoViews(NormalModel):
 
     def _neighbours(self, sensors: list[str], inputs: list[str]) -> dict[str, list[str]]:
         """The columns that each sensor's cross view chose first."""
-        names, r = sensors + inputs, self._regressions
+        names = sensors + inputs
+        r = self._regressions
         chosen = zip(sensors, (r.picks % len(names)).tolist(), r.counts.tolist(), strict=False)
         return {
             sensor: list(dict.fromkeys(names[column] for column in columns[:count]))[:_NAMED_NEIGHBOURS]

@@ -90,7 +90,8 @@ def advance(
 
 
 def _step(fitted: Regressions, row: Tensor, memory: Tensor) -> tuple[Views, Tensor]:
-    width, sensors = len(fitted.offset), len(fitted.aside_level)
+    width = len(fitted.offset)
+    sensors = len(fitted.aside_level)
     x = (row - fitted.offset) / fitted.unit
     missing = x.isnan()
     recalled = _recall(fitted, memory)
@@ -121,7 +122,8 @@ def _step(fitted: Regressions, row: Tensor, memory: Tensor) -> tuple[Views, Tens
 def _recall(fitted: Regressions, memory: Tensor) -> _Recalled:
     """Move the last row's present into the past."""
     blocks = len(fitted.cold_variance)
-    values, variances = memory[:blocks], memory[blocks : 2 * blocks]
+    values = memory[:blocks]
+    variances = memory[blocks : 2 * blocks]
     last_error, smoothed, aside, blank_rows, age = memory[LAST_ERROR:].unbind()
     age = torch.where(blank_rows <= RESTART_GAP, age, 0.0)
     is_warm = age > 0
@@ -147,7 +149,8 @@ def _moved_on(blocks: Tensor, rates: Tensor) -> Tensor:
 
 def _present(fitted: Regressions, recalled: _Recalled, x: Tensor, carried_error: Tensor) -> _Blocks:
     """The readings. One that is missing or set aside is first held, and then estimated from the others."""
-    width, held = len(x), recalled.held
+    width = len(x)
+    held = recalled.held
     unusable = x.isnan() | recalled.is_aside
     readings = torch.where(unusable, held.values, equations.remembered(x))
     held_variances = torch.where(unusable, held.variances + fitted.column_step, 0.0)
@@ -164,7 +167,8 @@ def _present(fitted: Regressions, recalled: _Recalled, x: Tensor, carried_error:
 
 
 def _predict(fitted: Regressions, recalled: _Recalled, present: _Blocks) -> _Predicted:
-    width, sensors = len(fitted.offset), len(fitted.aside_level)
+    width = len(fitted.offset)
+    sensors = len(fitted.aside_level)
     past = torch.where(recalled.is_warm, recalled.past.values, present.values)
     values = torch.cat([present.values[None], past])
     variances = torch.cat([present.variances[None], recalled.past.variances])
@@ -187,7 +191,8 @@ def _newly_set_aside(height: Tensor, is_aside: Tensor, sensors: int) -> Tensor:
 
 
 def _views(fitted: Regressions, x: Tensor, predicted: _Predicted) -> Views:
-    width, sensors = len(x), len(fitted.aside_level)
+    width = len(x)
+    sensors = len(fitted.aside_level)
     errors = torch.cat([x, x[:sensors]]) - predicted.values
     spread = equations.spread(fitted.deviation, predicted.allowance)
     residual = errors / spread

@@ -109,14 +109,17 @@ def _forward_selection(
     fresh = ridged.diagonal(dim1=1, dim2=2)[:, None].repeat(1, len(targets), 1)  # Its variance, likewise.
     is_open = allowed.expand_as(fresh).clone()
     factor = covariance.new_zeros(fits, len(targets), size, features)
-    picks, slopes = torch.zeros(factor.shape[:3], dtype=torch.long), factor.new_zeros(factor.shape[:3])
+    picks = torch.zeros(factor.shape[:3], dtype=torch.long)
+    slopes = factor.new_zeros(factor.shape[:3])
     for k in range(size):
         gain, pick = (unexplained.square() / fresh.clamp(min=RIDGE / 2) * is_open).max(2, keepdim=True)
         scale = (gain > 0) / fresh.gather(2, pick).clamp(min=RIDGE / 2).sqrt()  # Zero once none is left.
         earlier = factor[:, :, :k].take_along_dim(pick[:, :, None], 3)
         row = (ridged.take_along_dim(pick, 1) - (earlier.mT @ factor[:, :, :k])[:, :, 0]) * scale
         slope = unexplained.gather(2, pick) * scale
-        factor[:, :, k], picks[:, :, k], slopes[:, :, k] = row, pick[..., 0], slope[..., 0]
+        factor[:, :, k] = row
+        picks[:, :, k] = pick[..., 0]
+        slopes[:, :, k] = slope[..., 0]
         unexplained.addcmul_(slope, row, value=-1)
         fresh.addcmul_(row, row, value=-1)
         is_open.scatter_(2, pick, False)

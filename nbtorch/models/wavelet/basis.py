@@ -58,7 +58,8 @@ class Examples(NamedTuple):
         """
         is_linked = neurons.links.bool().any(-1).flatten(-2)
         slots = (is_linked.cumsum(-1) - 1).where(is_linked, -1)
-        count, models = int(slots.max()) + 1, is_linked.shape[:-1]
+        count = int(slots.max()) + 1
+        models = is_linked.shape[:-1]
         neuron, source = neurons.links.flatten(0, -2).nonzero().unbind(1)
         log_scales, centres = (values.flatten()[neuron, None] for values in neurons[:2])
         carriers = self.carriers[neuron // neurons.centres.shape[-1] % len(self.carriers)]
@@ -100,16 +101,19 @@ def select_neurons(examples: Examples, units: int, ridge: float) -> Neurons:
     low, width = (values[:, None] for values in input_range(inputs))
     grid = [(share, step / steps) for share, steps in _CANDIDATE_LEVELS for step in range(steps + 1)]
     shares, places = inputs.new_tensor(grid).T
-    log_scales, centres = (width * shares).log2(), low + width * places
+    log_scales = (width * shares).log2()
+    centres = low + width * places
     bumps = wavelet(inputs[:, None], log_scales[..., None], centres[..., None])
-    candidates, rows = (carriers[:, None, None] * bumps).flatten(0, 2), inputs.shape[1]
+    candidates = (carriers[:, None, None] * bumps).flatten(0, 2)
+    rows = inputs.shape[1]
     inverse = torch.linalg.pinv(linear, rtol=1e-6)
     candidates.addmm_(candidates @ inverse, linear, alpha=-1)
     left = targets - targets @ inverse @ linear
 
     is_open = torch.ones(len(carriers), centres.numel(), dtype=torch.bool)
     chosen: list[list[int]] = [[] for _ in carriers]
-    best, lowest = [list(own) for own in chosen], float(left.square().sum()) if len(linear) else math.inf
+    best = [list(own) for own in chosen]
+    lowest = float(left.square().sum()) if len(linear) else math.inf
     for count in range(1, min(len(carriers) * units, rows // 6) + 1):
         energies = torch.linalg.vector_norm(candidates, dim=1).square() + (ridge + _LINEAR_RIDGE) * rows
         gains = (candidates @ left.T).square().sum(1) / energies
@@ -121,7 +125,8 @@ def select_neurons(examples: Examples, units: int, ridge: float) -> Neurons:
         for values in (candidates, left):
             values.addr_(values @ direction, direction, alpha=-1)
         if (cost := float(left.square().sum() * size_penalty(3 * count, rows))) < lowest:
-            best, lowest = [list(own) for own in chosen], cost
+            best = [list(own) for own in chosen]
+            lowest = cost
         elif count - sum(map(len, best)) >= _FUTILE_STEPS:
             break
 
@@ -145,7 +150,8 @@ def _ridge_fit(features: Tensor, linear: Tensor, targets: Tensor, ridge: float) 
     ridges = design.new_full((design.shape[-2],), _LINEAR_RIDGE)
     ridges[: features.shape[-2]] += ridge
     with torch.no_grad():
-        exact, rows = design.double(), design.shape[-1]
+        exact = design.double()
+        rows = design.shape[-1]
         moments = exact @ exact.mT / rows + ridges.diag()
         weights = torch.linalg.solve(moments, exact @ targets.double().mT / rows).mT.to(design.dtype)
     errors = (targets - weights @ design).square().sum(-2).mean(-1)

@@ -27,7 +27,8 @@ from nbtorch.training.trainable import Batch
 from nbtorch.training.training import Training
 
 METHODS = ("separable", "genetic", "gradient")
-_VALUES_TO_SEARCH, _ROWS_TO_SEARCH = 100_000, (1000, 3000)
+_VALUES_TO_SEARCH = 100_000
+_ROWS_TO_SEARCH = (1000, 3000)
 _SHAKE = 0.5  # In octaves of a scale, and in widths of a neuron.
 
 
@@ -60,13 +61,17 @@ class WaveletNetwork(WaveletLayer):
         check_choice("method", method, METHODS)
         check_flag("bypass", bypass)
         check_not_negative("ridge", ridge)
-        self.units, self.method, self.bypass, self.ridge = units, method, bypass, ridge
+        self.units = units
+        self.method = method
+        self.bypass = bypass
+        self.ridge = ridge
         self.genetic = None if genetic is None else resolve(Genetic, genetic, "genetic")
 
     def initialise(self, inputs: Tensor, targets: Tensor) -> None:
         examples = self.examples(_thinned((inputs, targets)))
         neurons = select_neurons(examples, self.units, self.ridge)
-        self.log_scales_, self.centres_ = nn.Parameter(neurons.log_scales), nn.Parameter(neurons.centres)
+        self.log_scales_ = nn.Parameter(neurons.log_scales)
+        self.centres_ = nn.Parameter(neurons.centres)
         self.links_ = neurons.links.to(inputs.dtype)
         self.weights_ = nn.Parameter(self.solved(self.examples((inputs, targets)))[0])
 
@@ -88,7 +93,8 @@ class WaveletNetwork(WaveletLayer):
 
     def _starts(self, train: Batch) -> Callable[[], None]:
         """The selection draws nothing at random, so each restart shakes the neurons that it placed."""
-        log_scales, centres = self.log_scales_.detach().clone(), self.centres_.detach().clone()
+        log_scales = self.log_scales_.detach().clone()
+        centres = self.centres_.detach().clone()
         restarts = itertools.count()
 
         @torch.no_grad()

@@ -15,7 +15,8 @@ from nbtorch.optim.genetic import Genetic, Population
 from nbtorch.training.optimizers import build_optimizer
 from nbtorch.training.trainable import Batch, Recipe, Trainable
 
-_ACTIVE_NEURONS, _KEPT_INPUTS = 6, 0.7
+_ACTIVE_NEURONS = 6
+_KEPT_INPUTS = 0.7
 _OCTAVES = 3
 
 
@@ -55,14 +56,17 @@ class Evolution(Trainable):
 
     def __init__(self, network: WaveletLayer, genetic: Genetic) -> None:
         super().__init__()
-        self.network, self.genetic = network, genetic
+        self.network = network
+        self.genetic = genetic
         generations = genetic.generations
         self.recipe = Recipe(optimizer="lmqn1", max_epochs=generations, batch_size=None, patience=generations)
 
     def start(self, train: Batch) -> None:
         """Draw the first generation, with few links, as most of the possible ones are useless."""
-        self.rows_, links = torch.cat(list(train), dim=1), self.network.links_
-        neurons, inputs = links[..., 0].numel(), links.shape[-1]
+        self.rows_ = torch.cat(list(train), dim=1)
+        links = self.network.links_
+        neurons = links[..., 0].numel()
+        inputs = links.shape[-1]
         odds = [min(1 / inputs, 0.5), min(_ACTIVE_NEURONS / neurons, 0.7), _KEPT_INPUTS]
         self.odds_ = links.new_tensor(odds).repeat_interleave(torch.tensor([links.numel(), neurons, inputs]))
         genes = neurons * (2 if self.genetic.solve_weights else 2 + train[1].shape[1])
@@ -95,7 +99,8 @@ class Evolution(Trainable):
 
     def _express(self, reals: Tensor, bits: Tensor) -> tuple[Neurons, Tensor, Tensor]:
         """The neurons, weights [P, m, f] and costs [P] of a whole population, in one pass."""
-        network, shape = self.network, self.network.links_.shape
+        network = self.network
+        shape = self.network.links_.shape
         examples = network.examples(self.rows_.tensor_split([shape[-1]], dim=1))
         low, width = (values.mean() for values in input_range(examples.inputs))
         genes = reals.unflatten(1, (-1, *shape[:2]))

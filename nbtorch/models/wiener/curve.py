@@ -24,7 +24,8 @@ def fit_curve(design: str, linear: Tensor, actual: Tensor) -> Tensor:
         [..., 2 + K]: the grid's first point, its step, and the correction at each of its K points.
     """
     missing = linear.isnan() | actual.isnan()
-    linear, actual = linear.masked_fill(missing, torch.nan), actual.masked_fill(missing, torch.nan)
+    linear = linear.masked_fill(missing, torch.nan)
+    actual = actual.masked_fill(missing, torch.nan)
     mean, deviation = _mean_and_deviation(linear)
     low = linear.masked_fill(missing, torch.inf).amin(-1, True).maximum(mean - _GRID_DEVIATIONS * deviation)
     high = linear.masked_fill(missing, -torch.inf).amax(-1, True).minimum(mean + _GRID_DEVIATIONS * deviation)
@@ -39,7 +40,8 @@ def apply_curve(curve: Tensor, linear: Tensor) -> Tensor:
     last = corrections.shape[-1] - 1
     position = ((linear - curve[..., :1]) / curve[..., 1:2]).where(~linear.isnan(), 0).clamp(0, last)
     below = position.floor().clamp(max=last - 1)
-    left, right = corrections.gather(-1, below.long()), corrections.gather(-1, below.long() + 1)
+    left = corrections.gather(-1, below.long())
+    right = corrections.gather(-1, below.long() + 1)
     return linear + left + (position - below) * (right - left)
 
 
@@ -66,9 +68,11 @@ def _direct(linear: Tensor, actual: Tensor, grid: Tensor) -> Tensor:
     # A large pool can afford a longer window, whose knots are less noisy.
     width = counts.pow(0.6).long().clamp(min=_FEWEST_AVERAGED).minimum(counts)
     starts = torch.arange(linear.shape[-1]).minimum(counts - width)
-    knots, corrections = _means(linear, starts, starts + width), _means(errors, starts, starts + width)
+    knots = _means(linear, starts, starts + width)
+    corrections = _means(errors, starts, starts + width)
     above = torch.searchsorted(knots, grid.contiguous())
-    left, right = (above - 1).clamp(min=0), above.clamp(max=knots.shape[-1] - 1)
+    left = (above - 1).clamp(min=0)
+    right = above.clamp(max=knots.shape[-1] - 1)
     share = (grid - knots.gather(-1, left)) / (knots.gather(-1, right) - knots.gather(-1, left))
     return corrections.gather(-1, left).lerp(corrections.gather(-1, right), share.nan_to_num(0.0).clamp(0, 1))
 

@@ -49,7 +49,8 @@ def autoregressive_spectrum(windows: Tensor) -> Tensor:
 
     Unlike a transform of truncated correlations, it is positive without a taper that would bias it.
     """
-    past, present = windows[..., :-1].flip(-1), windows[..., -1:]
+    past = windows[..., :-1].flip(-1)
+    present = windows[..., -1:]
     coefficients = least_squares(past, present)
     variance = second_moments(present - past @ coefficients.mT)[..., 0]
     polynomial = torch.cat([torch.ones_like(variance), -coefficients[..., 0, :]], dim=-1)

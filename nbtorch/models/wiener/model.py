@@ -33,11 +33,13 @@ from nbtorch.models.wiener.linear_prediction import (
 from nbtorch.parts import State
 from nbtorch.training.training import Training
 
-_DEFAULT_HORIZON, _LONGEST_TAILORED_HORIZON = 6, 48
+_DEFAULT_HORIZON = 6
+_LONGEST_TAILORED_HORIZON = 48
 _FOLDS = 3
 _ORDER_MARGIN, _CURVE_MARGIN = 0.05, 0.01  # A smaller gain in the held-out error may be chance.
 _WINDOWS_A_COEFFICIENT = 5  # With fewer, least squares mostly fits noise.
-_WINDOWS_TO_CHOOSE, _FEWEST_TO_CHOOSE = 30_000, 3_000
+_WINDOWS_TO_CHOOSE = 30_000
+_FEWEST_TO_CHOOSE = 3_000
 _BOUND_LAGS = 24
 _GROUPS_DESCRIBED = 12  # Keeps the summary of a large image short.
 
@@ -86,8 +88,10 @@ class Wiener(NormalModel, Predictor):
         pooling: str = "similar",
     ) -> None:
         super().__init__()
-        self.horizon, self.pooling = horizon, pooling
-        self.orders, self.nonlinearities = _as_tuple(orders), _as_tuple(nonlinearities)
+        self.horizon = horizon
+        self.pooling = pooling
+        self.orders = _as_tuple(orders)
+        self.nonlinearities = _as_tuple(nonlinearities)
         if horizon is not None:
             check_count("horizon", horizon)
         if not self.orders:
@@ -106,7 +110,8 @@ class Wiener(NormalModel, Predictor):
         return self.coefficients_.shape[2]
 
     def learn(self, healthy: Healthy, training: Training) -> None:
-        horizon, longest = self.horizon or _DEFAULT_HORIZON, max(self.orders)
+        horizon = self.horizon or _DEFAULT_HORIZON
+        longest = max(self.orders)
         series = self._learn_cells(joined(healthy.runs, max(longest, _BOUND_LAGS)), len(healthy.sensors))
         least = _WINDOWS_A_COEFFICIENT * min(self.orders)
         too_short = DataError(
@@ -116,7 +121,8 @@ class Wiener(NormalModel, Predictor):
         if len(series) < longest + horizon:
             raise too_short
         windows, progress = pooled_windows(series, self.groups_, longest + horizon)
-        past, future = windows[..., :longest].flip(-1), windows[..., longest:]
+        past = windows[..., :longest].flip(-1)
+        future = windows[..., longest:]
         if windows[..., longest - min(self.orders) :].isfinite().all(-1).sum(-1).max() < least:
             raise too_short
         folds = (progress * _FOLDS).long()[..., None]
@@ -128,10 +134,12 @@ class Wiener(NormalModel, Predictor):
         )
         past = _first_lags(past[..., : int(self.orders_.max())], self.orders_[:, None])
         self.coefficients_ = least_squares(past, future)
-        linear, errors = self.coefficients_ @ past.mT, torch.empty_like(future)
+        linear = self.coefficients_ @ past.mT
+        errors = torch.empty_like(future)
         curves = fit_curve("none", linear, future.mT)
         for design in designs.unique().tolist():
-            own, name = designs == design, names[design]
+            own = designs == design
+            name = names[design]
             curves[own] = fit_curve(name, linear[own], future[own].mT)
             errors[own] = _held_out_errors(past[own], future[own], folds[own], [name])[0]
         self.curves_ = curves if designs.any() else None
@@ -149,7 +157,8 @@ class Wiener(NormalModel, Predictor):
 
     def explain(self, rows: Tensor, state: State) -> tuple[Explanation, State]:
         horizon = self.coefficients_.shape[1]
-        observed, level = rows[:, : len(self.groups_)], self._level(rows)
+        observed = rows[:, : len(self.groups_)]
+        level = self._level(rows)
         series = torch.cat([state["past"], (observed - level) / self.scale_])
         predicted = self._ahead(delayed(series[:-horizon], self.memory))
         window = delayed(series[self.memory :], horizon)
@@ -223,7 +232,8 @@ class Wiener(NormalModel, Predictor):
             design = torch.cat([losses[:1] * (1 - _CURVE_MARGIN), losses[1:]]).argmin(0)
             candidate = (torch.full_like(groups, order), design, losses, squares[design, groups].T)
             chosen = chosen or candidate
-            new, old = candidate[-1], chosen[-1]
+            new = candidate[-1]
+            old = chosen[-1]
             # A long filter that gaps would blind most of the time is of no use.
             enough = (old.isfinite().sum(0) // 2).clamp(min=_WINDOWS_A_COEFFICIENT * order)
             is_better = new.nansum(0) < (1 - _ORDER_MARGIN) * old.where(new.isfinite(), 0).sum(0)
@@ -236,7 +246,8 @@ class Wiener(NormalModel, Predictor):
         varies = covariance[:, :1, :1] > 0
         identity = torch.eye(covariance.shape[-1], dtype=covariance.dtype)
         covariance = (covariance + 1e-12 * identity).where(varies, identity)
-        self.error_scale_, self.covariance_ = covariance[:, 0, 0].sqrt(), covariance / covariance[:, :1, :1]
+        self.error_scale_ = covariance[:, 0, 0].sqrt()
+        self.covariance_ = covariance / covariance[:, :1, :1]
 
     def _describe(
         self, series: Tensor, names: list[str], signal: Tensor, error: Tensor

@@ -77,10 +77,13 @@ class Columns:
 
 def find_columns(frame: pd.DataFrame, clock: Clock, settings: Mapping[str, Any]) -> Columns:
     """The columns of a training table, by a monitor's `settings`. Its sheet prevails over the table's own."""
-    provenance, stated, period = Provenance.of(frame), Sheet.from_plain(settings["sensors"]), clock.period
+    provenance = Provenance.of(frame)
+    stated = Sheet.from_plain(settings["sensors"])
+    period = clock.period
     _check_tags(stated, frame.columns)
     sheet = stated.over(Sheet.from_plain(provenance.sheet))
-    target, inputs = as_names(settings["target"]), as_names(settings["inputs"])
+    target = as_names(settings["target"])
+    inputs = as_names(settings["inputs"])
     condition = None if settings["running"] is None else resolve(Running, settings["running"], "running")
     signal = [str(frame.columns[at]) for at in locate([condition.column] if condition else [], frame.columns)]
 
@@ -94,7 +97,8 @@ def find_columns(frame: pd.DataFrame, clock: Clock, settings: Mapping[str, Any])
 
     values = training_values(frame, names)
     sheet = _completed(sheet, names, values, modes, inputs, signal)
-    rows, sentinels = torch.from_numpy(values), provenance.options.get("sentinels", ())
+    rows = torch.from_numpy(values)
+    sentinels = provenance.options.get("sentinels", ())
     signals = Signals().fit(rows, sheet, sensors, inputs, modes, period, sentinels)
     # Inputs say already what should happen, and a published method is left as it was published.
     may_guess = "run" in provenance.options and _is_default(settings["model"]) and not inputs
@@ -114,7 +118,8 @@ def _is_default(model: object) -> bool:
 
 def _find_modes(frame: pd.DataFrame, sheet: Sheet, named: Sequence[str]) -> dict[str, dict[float, str]]:
     """The modes of each column that the sheet calls one, that is text and `named`, or that looks like one."""
-    modes, asked = {}, set(map(folded, named))
+    modes = {}
+    asked = set(map(folded, named))
     for at, (name, dtype) in enumerate(zip(map(str, frame.columns), frame.dtypes.tolist(), strict=True)):
         kind = sheet.of(name).kind
         if kind != "mode" and (
@@ -143,10 +148,10 @@ def _choose_roles(
     running: list[str],
 ) -> tuple[list[str], list[str]]:
     """The sensors and the inputs. What the user names prevails over the sheet."""
-    names, modes = [str(name) for name in frame.columns], list(modes)
-    named, signal = (
-        {names[at] for at in locate(list(dict.fromkeys(own)), names)} for own in (target + inputs, running)
-    )
+    names = [str(name) for name in frame.columns]
+    modes = list(modes)
+    named = {names[at] for at in locate(list(dict.fromkeys(target + inputs)), names)}
+    signal = {names[at] for at in locate(list(dict.fromkeys(running)), names)}
     if judged := [name for name in modes if folded(name) in map(folded, target)]:
         raise ConfigError(f"{listed(judged)} holds modes, which cannot be judged. Name it in inputs instead.")
     kinds = {name: "mode" if name in modes else sheet.of(name).kind for name in names if name not in named}
@@ -172,7 +177,8 @@ def _completed(
     signal: list[str],
 ) -> Sheet:
     """A row for each column, with its kind. A guess draws a warning; none is made of the running `signal`."""
-    result, guesses = Sheet(), defaultdict(list)
+    result = Sheet()
+    guesses = defaultdict(list)
     for at, name in enumerate(columns):
         tag = sheet.of(name).over(Tag(unit=unit_in_name(name)))
         if name in modes:
@@ -201,7 +207,8 @@ def _check_tags(tags: Iterable[str], columns: Iterable[object]) -> None:
 def check_units(frame: pd.DataFrame, trained: dict[str, dict[str, Any]]) -> None:
     """Warn of a column that was read in another unit than in training."""
     for name, facts in Provenance.of(frame).sheet.items():
-        unit, usual = facts.get("unit"), trained.get(name, {}).get("unit")
+        unit = facts.get("unit")
+        usual = trained.get(name, {}).get("unit")
         if unit and usual and factor(unit, usual) not in (None, 1):
             warn(
                 f"{name!r} was read in {unit}, and in training in {usual}. Convert it, or read the file with "

@@ -43,15 +43,14 @@ def model_errors(observer: Observer, fitting: Healthy, calibrating: Healthy, exp
         is_held_out = is_split
     else:
         is_held_out = observer.model.cross_validates
-    observed, expected = (
-        torch.cat([getattr(each, name).detach() for each in explained]).numpy()
-        for name in ("observed", "expected")
-    )
+    observed = torch.cat([each.observed.detach() for each in explained]).numpy()
+    expected = torch.cat([each.expected.detach() for each in explained]).numpy()
     error = observed - expected
     for at, name in enumerate(observer.sensors_):
         if name + COSINE in observer.sensors_:  # An angle that goes all round, as a point on a circle.
             both = [observer.sensors_.index(name + COSINE), at]
-            read, due = (values[:, both] @ [1, 1j] for values in (observed, expected))
+            read = observed[:, both] @ [1, 1j]
+            due = expected[:, both] @ [1, 1j]
             observed[:, at], error[:, at] = np.abs(read) * np.angle([read, read * due.conj()])
     return observed, error, is_held_out
 
@@ -64,7 +63,8 @@ def measure_baseline(frame: pd.DataFrame, healthy: Healthy, errors: Errors) -> d
         healthy: The same rows, missing wherever the plant was stopped.
         errors: From `model_errors`.
     """
-    names, rows = healthy.sensors + healthy.inputs, healthy.rows().numpy()
+    names = healthy.sensors + healthy.inputs
+    rows = healthy.rows().numpy()
     is_blank = np.isnan(rows).all(1)
     stopped = numeric_values(frame.iloc[np.flatnonzero(is_blank)], names)
     stopped = stopped[np.isfinite(stopped).any(1)]
@@ -85,7 +85,8 @@ def _thinned(rows: np.ndarray) -> np.ndarray:
 
 
 def _readings(running: np.ndarray, stopped: np.ndarray) -> dict[str, Any]:
-    values, blank_in_stops = running[np.isfinite(running)], np.isnan(stopped)
+    values = running[np.isfinite(running)]
+    blank_in_stops = np.isnan(stopped)
     stopped = stopped[~blank_in_stops]
     if not len(values):
         return {}
@@ -132,10 +133,12 @@ def _usual_streak(flags: np.ndarray) -> int:
 
 def _errors(observed: np.ndarray, error: np.ndarray) -> dict[str, float]:
     is_known = np.isfinite(error)
-    observed, error = observed[is_known], error[is_known].clip(-LARGEST_VALUE, LARGEST_VALUE)
+    observed = observed[is_known]
+    error = error[is_known].clip(-LARGEST_VALUE, LARGEST_VALUE)
     if len(error) < 5 * _PARTS:
         return {}
-    size, centred = float(np.sqrt(np.mean(error**2))), error - error.mean()
+    size = float(np.sqrt(np.mean(error**2)))
+    centred = error - error.mean()
     facts = {"error": size, "noise": _jitter(observed, error), "roughness": _jitter(observed, observed)}
     if centred.std() > 0 and observed.std() > 0:
         parts = np.array_split(error, _PARTS)
@@ -158,9 +161,11 @@ def _jitter(observed: np.ndarray, error: np.ndarray) -> float:
 
 
 def _precision(rows: np.ndarray, facts: list[dict[str, Any]]) -> torch.Tensor:
-    mean, deviation = (np.array([each.get(key, 0.0) for each in facts]) for key in ("mean", "deviation"))
+    mean = np.array([each.get("mean", 0.0) for each in facts])
+    deviation = np.array([each.get("deviation", 0.0) for each in facts])
     scaled = (_thinned(rows) - mean) / np.where(deviation > 0, deviation, np.inf)
-    present, scaled = np.isfinite(scaled).astype(float), np.nan_to_num(scaled, posinf=0, neginf=0)
+    present = np.isfinite(scaled).astype(float)
+    scaled = np.nan_to_num(scaled, posinf=0, neginf=0)
     correlation = scaled.T @ scaled / np.maximum(present.T @ present, 1)
     np.fill_diagonal(correlation, 1)
     values, vectors = np.linalg.eigh(correlation)

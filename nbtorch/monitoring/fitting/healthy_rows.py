@@ -59,7 +59,8 @@ def accepted_rows(frame: pd.DataFrame, columns: Columns, clock: Clock) -> Health
 
 def baseline_of(rows: TrainingRows, errors: Errors, columns: Columns) -> dict[str, Any]:
     """The baseline in terms of readings, which reports show, and not of the model's features."""
-    names, healthy = columns.sensors + columns.inputs, rows.healthy
+    names = columns.sensors + columns.inputs
+    healthy = rows.healthy
     readings = rows.readings[:, : len(names)]
     if columns.signals is not None:
         readings = numbered(readings, names, columns.modes)
@@ -76,8 +77,11 @@ def _readings(
 ) -> np.ndarray:
     if signals is None:
         return values
-    is_held, is_named = Provenance.of(frame).is_held, isinstance(frame.index, pd.MultiIndex)
-    pieces, state, steps = [], signals.initial_state(), steps_of(frame.index)
+    is_held = Provenance.of(frame).is_held
+    is_named = isinstance(frame.index, pd.MultiIndex)
+    pieces = []
+    state = signals.initial_state()
+    steps = steps_of(frame.index)
     for run in runs:
         is_new = is_named and frame.index[run.start][0] != frame.index[run.start - 1][0]
         missed = clock.missed(steps[run.start]) if is_named else None
@@ -95,11 +99,15 @@ def _stopped(readings: np.ndarray, runs: list[slice], columns: Columns) -> Tenso
 
 
 def _features(readings: np.ndarray, stopped: Tensor | None, runs: list[slice], columns: Columns) -> Healthy:
-    rows, sensors, inputs = torch.from_numpy(readings), columns.sensors, columns.inputs
+    rows = torch.from_numpy(readings)
+    sensors = columns.sensors
+    inputs = columns.inputs
     if (signals := columns.signals) is None:
         rows = rows[:, : len(sensors) + len(inputs)]
     else:
-        rows, sensors, inputs = signals.features(rows)[0], signals.sensors_, signals.inputs_
+        rows = signals.features(rows)[0]
+        sensors = signals.sensors_
+        inputs = signals.inputs_
     if stopped is not None:
         # Stops stay in as missing rows, so that the model meets them here just as it will later.
         rows = rows.masked_fill(stopped[:, None], torch.nan)
@@ -114,7 +122,8 @@ def _roughened(values: np.ndarray, sheet: Sheet) -> tuple[np.ndarray, list[str]]
     lengths = {plain[at]: length for at, length in interpolated_columns(values[:, plain]).items()}
     if not lengths:
         return values, []
-    names, rows = listed((list(sheet)[at] for at in lengths), 4), int(np.median(list(lengths.values())))
+    names = listed((list(sheet)[at] for at in lengths), 4)
+    rows = int(np.median(list(lengths.values())))
     found = (
         f"The readings of {names} lie on straight lines or steps of about {rows} rows, as when a historian "
         "interpolates compressed data."

@@ -86,8 +86,11 @@ class Adaptation(Stored):
         check_share("original_share", original_share)
         check_count("shortest", shortest)
         check_positive("drift_limit", drift_limit)
-        self.capacity, self.original_share, self.stretch = capacity, original_share, stretch
-        self.shortest, self.drift_limit = shortest, drift_limit
+        self.capacity = capacity
+        self.original_share = original_share
+        self.stretch = stretch
+        self.shortest = shortest
+        self.drift_limit = drift_limit
 
     def start(self, monitor: Monitor, normal: Tables) -> Self:
         """Begin with a fitted monitor and its training data, which a checkpoint does not hold."""
@@ -101,13 +104,22 @@ class Adaptation(Stored):
                 "Give the data it was trained on."
             )
         # Copies, here and below, because `fit` and `calibrate` change the caller's monitor in place.
-        self.monitor_, self.first_ = copy.copy(monitor), copy.copy(monitor)
+        self.monitor_ = copy.copy(monitor)
+        self.first_ = copy.copy(monitor)
         self.lineage_ = [monitor.fingerprint_]
-        self.periods_, self.period_count_, self.serial_, self.logs_ = {}, 0, 0, []
-        self.fates_, self.judged_, self.censored_, self.stream_, self.zone_ = {}, 0, 0, None, None
+        self.periods_ = {}
+        self.period_count_ = 0
+        self.serial_ = 0
+        self.logs_ = []
+        self.fates_ = {}
+        self.judged_ = 0
+        self.censored_ = 0
+        self.stream_ = None
+        self.zone_ = None
         rows = Rows.of(frame, monitor.columns_, scored.starts, 0)
         rows.groups_[:] = ORIGINAL
-        self.kept_, self.waiting_ = rows[:0], rows[:0]
+        self.kept_ = rows[:0]
+        self.waiting_ = rows[:0]
         self._remember(rows)
         self._keep(rows[runs])
         return self
@@ -171,7 +183,8 @@ class Adaptation(Stored):
         self._keep(rows[learned])
         self._remember(rows)
         if times is not None:  # Without times, nothing says that the next table follows this one.
-            self.stream_, self.zone_ = stream.state(), _zone_name(times)
+            self.stream_ = stream.state()
+            self.zone_ = _zone_name(times)
         return self
 
     @property
@@ -182,7 +195,8 @@ class Adaptation(Stored):
         periods = []
         for number, exceeds in self.periods_.items():
             rows = self.waiting_[self.waiting_.groups_ == number]
-            start, end = self._moment(rows.labels_[0]), self._moment(rows.labels_[-1])
+            start = self._moment(rows.labels_[0])
+            end = self._moment(rows.labels_[-1])
             values = pd.DataFrame(rows.values_, columns=self.monitor_.columns_)
             news = _what_is_new(values[self.monitor_.inputs_ or self.monitor_.sensors_], learned)
             if unseen := [
@@ -230,8 +244,10 @@ class Adaptation(Stored):
         monitor = successor(previous, table, screening, **changes)
         monitors = {"first": self.first_, "previous": previous, "new": monitor}
         change = describe_change(monitors, self.kept_, self.fates_, len(self.lineage_), self.drift_limit)
-        self.monitor_, self.lineage_ = copy.copy(monitor), [*self.lineage_, monitor.fingerprint_]
-        self.fates_, self.stream_ = {}, None
+        self.monitor_ = copy.copy(monitor)
+        self.lineage_ = [*self.lineage_, monitor.fingerprint_]
+        self.fates_ = {}
+        self.stream_ = None
         for warning in filter(None, (change.drift_warning(), change.alarm_warning())):
             warn(warning)
         return monitor, change
@@ -245,8 +261,10 @@ class Adaptation(Stored):
 
     def _keep(self, rows: Rows) -> None:
         rows = self.kept_ + rows
-        original, later = rows[rows.groups_ == ORIGINAL], rows[rows.groups_ != ORIGINAL]
-        sensors, inputs = len(self.monitor_.sensors_), len(self.monitor_.inputs_)
+        original = rows[rows.groups_ == ORIGINAL]
+        later = rows[rows.groups_ != ORIGINAL]
+        sensors = len(self.monitor_.sensors_)
+        inputs = len(self.monitor_.inputs_)
         conditions = slice(sensors, sensors + inputs) if inputs else slice(sensors)
         room = max(int(self.capacity * self.original_share), self.capacity - len(later))
         original = original.thinned(room, self.stretch, conditions, ageing=0.0)
@@ -266,13 +284,15 @@ class Adaptation(Stored):
                 waiting = ", ".join(map(str, self.periods_)) or "none"
                 raise ConfigError(f"No period {number!r} is pending. These are: {waiting}.")
         chosen = np.isin(self.waiting_.groups_, numbers)
-        rows, self.waiting_ = self.waiting_[chosen], self.waiting_[~chosen]
+        rows = self.waiting_[chosen]
+        self.waiting_ = self.waiting_[~chosen]
         self.periods_ = {number: share for number, share in self.periods_.items() if number not in numbers}
         return rows
 
     def _remember(self, rows: Rows) -> None:
         span = int(rows.labels_[0]), int(rows.labels_[-1]), int(rows[-1:].keys()[0])
-        self.logs_, self.serial_ = [*self.logs_, span][-_LOGS_REMEMBERED:], int(rows.serials_[-1])
+        self.logs_ = [*self.logs_, span][-_LOGS_REMEMBERED:]
+        self.serial_ = int(rows.serials_[-1])
 
     def _is_fresh(self, rows: Rows, trusted: bool) -> np.ndarray:
         keys = rows.keys()
@@ -294,7 +314,8 @@ class Adaptation(Stored):
 
 
 def _what_is_new(values: pd.DataFrame, learned: pd.DataFrame) -> str:
-    low, high = learned.loc["min", values.columns], learned.loc["max", values.columns]
+    low = learned.loc["min", values.columns]
+    high = learned.loc["max", values.columns]
     outside = ((values < low) | (values > high)).mean().sort_values(ascending=False, kind="stable")
     names = outside.index[outside > 0.1]
     spans = "; ".join(

@@ -112,9 +112,8 @@ def describe_change(
             shares = states[states != "unscored"].value_counts(normalize=True)
             verdicts[kind, name] = shares.reindex(["normal", "unknown", "fault"], fill_value=0.0)
 
-    original, everything = (
-        table[new.inputs_ or new.sensors_] for table in (tables["original"], pd.concat(tables.values()))
-    )
+    original = tables["original"][new.inputs_ or new.sensors_]
+    everything = pd.concat(tables.values())[new.inputs_ or new.sensors_]
     ranges = {
         "first low": original.min(),
         "first high": original.max(),
@@ -138,7 +137,8 @@ def _drift(first: Monitor, original: pd.DataFrame, later: pd.DataFrame, limit: f
         (rows.observed - rows.expected)[rows.scores["state"].isin(["normal", "fault"]).to_numpy()]
         for rows in (first.stream().extend(original), first.stream().extend(later))
     )
-    now, scale = now.tail(_RECENT_ROWS), then.std()
+    now = now.tail(_RECENT_ROWS)
+    scale = then.std()
     shift = (now.mean() - then.mean()).where(now.count() >= _FEWEST_RECENT_ROWS)
     # A slow residual strays far even in health; it has drifted only beyond what the original rows show.
     window = max(min(len(now), len(then)), 1)

@@ -16,7 +16,8 @@ ORIGINAL, ORDINARY = -1, 0
 # Up to this many dropped rows stay in a run as missing ones, so that slow charts stay full.
 _LONGEST_HOLE = 50
 _DIRECTIONS = 3  # A tree's cell has 2**n children, so in more directions its cover is crude.
-_PIECES, _SHORTEST_PIECE = 10, 100
+_PIECES = 10
+_SHORTEST_PIECE = 100
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -38,7 +39,8 @@ class Rows(Part):
     @classmethod
     def of(cls, frame: pd.DataFrame, columns: list[str], starts: np.ndarray, after: int) -> Self:
         """A table's rows, with serials above `after`. `starts` marks those that begin a run."""
-        rows, times = cls(), time_index(frame.index)
+        rows = cls()
+        times = time_index(frame.index)
         rows.values_ = numeric_values(frame, columns)
         rows.labels_ = np.arange(len(frame)) if times is None else times.as_unit("ns").asi8.copy()
         rows.serials_ = after + np.cumsum(np.where(starts, _LONGEST_HOLE + 2, 1))
@@ -70,9 +72,11 @@ class Rows(Part):
         stretches = pd.DataFrame(self.values_[:, conditions]).groupby(
             [self.serials_ // stretch, self.groups_], sort=False
         )
-        number, lengths = stretches.ngroup().to_numpy(), stretches.size().to_numpy()
+        number = stretches.ngroup().to_numpy()
+        lengths = stretches.size().to_numpy()
         points = _leading_directions(stretches.mean(), pd.DataFrame(self.values_[:, conditions]).std())
-        low, side = points.min(0), np.ptp(points, axis=0).max() or 1.0
+        low = points.min(0)
+        side = np.ptp(points, axis=0).max() or 1.0
         capacity = max(int(most / lengths.mean()), 2)
         while True:
             tree = SelectionTree(capacity, low, low + side, bits=20, ageing=ageing)

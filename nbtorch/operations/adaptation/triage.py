@@ -24,7 +24,9 @@ def triage(rows: ScoredRows, fresh: np.ndarray, shortest: int) -> Triage:
     """Sort the `fresh` rows. Unknown ones make a period only if at least `shortest` come together."""
     states = rows.scores["state"].to_numpy()
     unknown = np.flatnonzero((states == "unknown") & fresh)
-    suspect, waits, periods = _around_events(rows), np.zeros(len(states), dtype=bool), []
+    suspect = _around_events(rows)
+    waits = np.zeros(len(states), dtype=bool)
+    periods = []
     for members in np.split(unknown, np.flatnonzero(np.diff(unknown) > shortest + EVENT_GAP) + 1):
         # What is unknown in the midst of a fault is that fault, and must not pass with an `approve("all")`.
         if len(members) >= shortest and not suspect[members].all():

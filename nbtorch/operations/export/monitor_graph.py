@@ -48,12 +48,14 @@ def export_onnx(monitor: Monitor, path: str | os.PathLike[str], check_on: Tables
 
     scorer = monitor.scorer()
     rows = _made_up_rows(monitor) if check_on is None else _given_rows(monitor, as_frame(check_on))
-    step, memory = _Step(scorer), scorer.initial_state()
+    step = _Step(scorer)
+    memory = scorer.initial_state()
     with torch.no_grad():
         wanted = step.outputs(rows, memory)
         graph = record_step(step, (*memory.values(), rows[:1]), type(monitor.model_).__name__)
     model = scan_over_rows(graph, ["rows", *(f"memory.{key}" for key in memory)], list(wanted))
-    model.producer_name, model.producer_version = "nbtorch", __version__
+    model.producer_name = "nbtorch"
+    model.producer_version = __version__
     for key, value in _metadata(monitor, memory, wanted).items():
         model.metadata_props.add(key=key, value=json.dumps(value, allow_nan=False))
     content = model.SerializeToString()
@@ -68,7 +70,8 @@ class _Step(nn.Module):
 
     def __init__(self, scorer: Scorer) -> None:
         super().__init__()
-        self.scorer, self.keys = scorer, list(scorer.initial_state())
+        self.scorer = scorer
+        self.keys = list(scorer.initial_state())
 
     def outputs(self, rows: Tensor, memory: dict[str, Tensor]) -> dict[str, Tensor]:
         scored, following = self.scorer(rows, memory)

@@ -104,11 +104,13 @@ def scan_over_rows(step: onnx.ModelProto, inputs: list[str], outputs: list[str])
         inputs: Names for the rows [T, n], then for the memory.
         outputs: Names for the next memory, then for the results [T, ...].
     """
-    body, (rows, *memory) = onnx.compose.add_prefix_graph(step.graph, "step/"), inputs
+    body = onnx.compose.add_prefix_graph(step.graph, "step/")
+    (rows, *memory) = inputs
     for name, output in zip(outputs, body.output, strict=True):  # A Scan cannot give one value twice.
         body.node.append(helper.make_node("Identity", [output.name], [f"step/output/{name}"]))
         output.name = f"step/output/{name}"
-    kept, results = outputs[: len(memory)], outputs[len(memory) :]
+    kept = outputs[: len(memory)]
+    results = outputs[len(memory) :]
     stacked = [f"stacked/{name}" for name in results]
     nodes = [
         helper.make_node("Constant", [], ["axis"], value_ints=[1]),

@@ -71,14 +71,17 @@ class LocalEngine(Engine):
             # A pool of one, because a death breaks a whole pool, and would be blamed on every job in it.
             return ProcessPoolExecutor(1, context, initializer=_end_with, initargs=(lifeline,))
 
-        waiting, again, idle = iter(jobs), deque[tuple[str, Any, int]](), list[ProcessPoolExecutor]()
+        waiting = iter(jobs)
+        again = deque[tuple[str, Any, int]]()
+        idle = list[ProcessPoolExecutor]()
         running: dict[Future, tuple[ProcessPoolExecutor, str, Any, int]] = {}
         with lifeline, held_end:
             while True:
                 free = (self.workers or _cores()) - len(running) - len(again)
                 again.extend((name, job, 0) for name, job in islice(waiting, free))
                 while again:
-                    worker, (name, job, deaths) = idle.pop() if idle else new_worker(), again.popleft()
+                    worker = idle.pop() if idle else new_worker()
+                    (name, job, deaths) = again.popleft()
                     try:
                         running[worker.submit(work, job)] = worker, name, job, deaths
                     except BrokenProcessPool:  # It died between two jobs.
@@ -134,7 +137,8 @@ class RayEngine(Engine):
                     f"--disable-usage-stats`, or set engine.address. Ray says: {str(error).splitlines()[0]}"
                 ) from error
         task = ray.remote(num_cpus=1, num_gpus=self.gpus, max_retries=self.retries)(work)
-        waiting, running = iter(jobs), dict[Any, str]()
+        waiting = iter(jobs)
+        running = dict[Any, str]()
         try:
             while True:
                 # Twice the cores keeps them busy and lets a cluster grow, with few tables in memory.

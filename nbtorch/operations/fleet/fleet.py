@@ -71,7 +71,9 @@ class Fleet:
             check_choice("engine", engine, _ENGINES)
         self.out = Path(out).expanduser()
         self.engine = engine if isinstance(engine, Engine) else _ENGINES[engine]()
-        self.reports, self.overwrite, self.progress = reports, overwrite, progress or (lambda _: None)
+        self.reports = reports
+        self.overwrite = overwrite
+        self.progress = progress or (lambda _: None)
 
     def train(
         self,

@@ -139,7 +139,8 @@ def _split(table: pd.DataFrame, split: Any) -> tuple[pd.DataFrame, pd.DataFrame]
 
 
 def _facts(result: Detection) -> dict[str, Any]:
-    scores, events = result.scores, result.events
+    scores = result.scores
+    events = result.events
     states = scores["state"].to_numpy()
     judged = np.isin(states, ["normal", "fault"])
     # A fault that is still there matters more than one that has passed.

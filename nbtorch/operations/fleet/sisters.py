@@ -27,7 +27,8 @@ _MOST_CELLS = 96
 _FEWEST_ASSETS = {"change": 3, "level": 5}
 _STANDS_OUT = 5.0  # In robust deviations among the assets. A large fleet has many sensors to be unlucky in.
 _LEAST_SPREAD = 0.005  # Of a sensor's range: sisters that agree more closely do so by chance.
-_RECENT_SHARE, _RECENT_WEIGHT = 0.25, 0.7
+_RECENT_SHARE = 0.25
+_RECENT_WEIGHT = 0.7
 _MAD_TO_DEVIATION = 1.4826
 _IN_ALARM, _SHARED = 0.1, 0.5  # Of a cell's rows; of the assets.
 
@@ -38,10 +39,8 @@ def profile(result: Detection) -> dict[str, Any]:
     moments = np.arange(len(result.scores)) if times is None else times.as_unit("ns").asi8 / 1e9
     width = 2.0 ** math.ceil(math.log2(max(np.ptp(moments) / _MOST_CELLS, 1e-6)))
     running = (result.scores["state"] != "stopped").to_numpy()
-    cells, sensors = (
-        moments[running] // width,
-        [SensorFacts.of(name, result.about) for name in result.observed],
-    )
+    cells = moments[running] // width
+    sensors = [SensorFacts.of(name, result.about) for name in result.observed]
     observed = result.observed.to_numpy()[running]
     deviations = observed - result.expected.to_numpy()[running]
     levels = np.where([sensor.is_angle for sensor in sensors], np.nan, observed)
@@ -154,10 +153,8 @@ def _weight(record: Mapping[str, Any]) -> float:
 
 
 def _record(sensor: SensorFacts, measure: str, period: str, offset: float, spread: float) -> dict[str, Any]:
-    size, when = (
-        amount(sensor, abs(offset)),
-        "in the last quarter of the period" if period == "recent" else "on average",
-    )
+    size = amount(sensor, abs(offset))
+    when = "in the last quarter of the period" if period == "recent" else "on average"
     what = f"reads {size} {'higher' if offset > 0 else 'lower'} than"
     usual = f"most agree to within {amount(sensor, 2 * spread)}"
     if measure == "change":

@@ -28,7 +28,8 @@ class LiveClock:
 
     def __init__(self, columns: list[str], options: Options, memory: dict[str, Any]) -> None:
         self._names = {folded(name): name for name in columns}
-        self._period, self._sheet = options.resample, options.sensors
+        self._period = options.resample
+        self._sheet = options.sensors
         self._ages = {name: age * 1e9 for name in columns if (age := options.hold_of(name))}
         self._memory = memory
         memory |= {"open": None, "zone": None, "readings": {}, "held": {}} | memory
@@ -52,7 +53,8 @@ class LiveClock:
             yield from self.close()
             for empty in self._empty_periods(closed, stamp):
                 yield pd.Timestamp(empty, tz=time.tz), self._with_held(empty, self._no_readings(), {})
-        memory["open"], memory["zone"] = stamp, time.tz and str(time.tz)
+        memory["open"] = stamp
+        memory["zone"] = time.tz and str(time.tz)
         for name, value in values.items():
             if not math.isnan(value) and (column := self._names.get(folded(name))):
                 memory["readings"].setdefault(column, []).append(value)
@@ -61,7 +63,9 @@ class LiveClock:
         """Yield the row that is still open, if there is one."""
         memory = self._memory
         if (stamp := memory["open"]) is not None:
-            readings, memory["readings"], memory["open"] = memory["readings"], {}, None
+            readings = memory["readings"]
+            memory["readings"] = {}
+            memory["open"] = None
             merged = self._no_readings() | {name: self._merged(name, own) for name, own in readings.items()}
             latest = {name: own[-1] for name, own in readings.items()}
             yield pd.Timestamp(stamp, tz=memory["zone"]), self._with_held(stamp, merged, latest)
@@ -70,7 +74,8 @@ class LiveClock:
         return dict.fromkeys(self._names.values(), math.nan)
 
     def _merged(self, name: str, readings: list[float]) -> float:
-        tag, good = self._sheet.of(name), list(filter(math.isfinite, readings))
+        tag = self._sheet.of(name)
+        good = list(filter(math.isfinite, readings))
         if tag.kind == "mode" or not good:
             return readings[-1]
         if self._period is None:
@@ -87,7 +92,8 @@ class LiveClock:
         )
 
     def _with_held(self, stamp: int, values: dict[str, float], latest: dict[str, float]) -> dict[str, float]:
-        held, row = self._memory["held"], dict(values)
+        held = self._memory["held"]
+        row = dict(values)
         for name, value in values.items():
             if (age := self._ages.get(column := self._names.get(folded(name), name))) is None:
                 continue

@@ -31,7 +31,8 @@ EVENT_LOG = "events.jsonl"
 
 Line = dict[str, Any]
 
-_ALARM, _ADVISORY = ("alarm", ""), "advisory"
+_ALARM = ("alarm", "")
+_ADVISORY = "advisory"
 _ROWS_AT_ONCE = 10  # Between alarms nothing is urgent, and a few samples cost no more than one.
 _GROWTH = 2.0  # A deviation is told again when it has grown so many times.
 
@@ -46,7 +47,8 @@ class EventLines:
     """
 
     def __init__(self, detector: Any, muted: list[str], folder: Path | None) -> None:
-        self._about, self._clock = detector.about(muted), detector.clock
+        self._about = detector.about(muted)
+        self._clock = detector.clock
         # A live line holds a counter's total or a mode's code, which the healthy covariance does not know.
         if any(
             self._about.get("sheet", {}).get(name, {}).get("kind") in ("counter", "mode")
@@ -55,7 +57,9 @@ class EventLines:
             self._about["precision"] = None
         self._tracker = EventTracker(self._about)
         self._advisories = AdvisoryTracker(self._about)
-        self._scored, self._stood_at = 0, dict[str, int]()  # Scored samples: in all, and when each stood.
+        # Scored samples: in all, and when each stood.
+        self._scored = 0
+        self._stood_at = dict[str, int]()
         self._log = None if folder is None else folder / EVENT_LOG
         self._waiting: list[tuple[Mapping[str, Any], np.ndarray, np.ndarray, bool]] = []
         self._lines: list[Line] = []
@@ -64,7 +68,10 @@ class EventLines:
         self._named: set[tuple[str, str]] = set()
         self._told_sensors: set[str] = set()
         self._sample: Mapping[str, Any] = {}
-        self._next, self._logged_row, self._quiet, self._closed = 0, -1, 0, 0
+        self._next = 0
+        self._logged_row = -1
+        self._quiet = 0
+        self._closed = 0
         self._logged_time: int | None = None
         if self._log is not None and self._log.exists():
             self._resume(self._log)
@@ -77,7 +84,8 @@ class EventLines:
         standing: list[str],
     ) -> None:
         """Take a sample, its stream's `explain()` and `standing`, and the readings that it was scored on."""
-        time, earlier = sample["time"], self._sample.get("time")
+        time = sample["time"]
+        earlier = self._sample.get("time")
         is_old = time is None or self._logged_time is None or time.value <= self._logged_time
         if sample["row"] <= self._logged_row and is_old:  # Scored again after a kill, and told already.
             return
@@ -91,7 +99,8 @@ class EventLines:
             self._scored += 1
         self._stood_at |= dict.fromkeys(standing, self._scored)
         self._waiting.append((sample, table, np.array(inputs, dtype=float), starts))
-        self._sample, self._quiet = sample, 0 if sample["alarm"] else self._quiet + 1
+        self._sample = sample
+        self._quiet = 0 if sample["alarm"] else self._quiet + 1
         opens = sample["alarm"] and _ALARM not in self._open
         closes = _ALARM in self._open and (self._quiet == EVENT_GAP + 1 or starts)
         if opens or closes or len(self._waiting) >= _ROWS_AT_ONCE:
@@ -107,7 +116,8 @@ class EventLines:
 
     def take(self) -> list[Line]:
         """The lines since the last call, which are on disk by then."""
-        lines, self._lines = self._lines, []
+        lines = self._lines
+        self._lines = []
         if lines and self._log is not None:
             try:
                 with self._log.open("ab") as log:
@@ -128,7 +138,8 @@ class EventLines:
                     line = json.loads(text)
                     key = _ALARM if line["alarm"] else (line["kind"], line["sensors"][0])
                     key = (_ADVISORY, key[1]) if line.get("advisory") else key
-                    self._next, self._logged_row = max(self._next, line["event"] + 1), line["row"]
+                    self._next = max(self._next, line["event"] + 1)
+                    self._logged_row = line["row"]
                     self._logged_time = line["time"] and pd.Timestamp(line["time"]).value
                     self._open[key] = line
                     if line["change"] == "closed":
@@ -287,7 +298,8 @@ class EventLines:
 
     def _tell(self, key: tuple[str, str], change: str, facts: dict[str, Any]) -> None:
         if key not in self._open:
-            self._open[key], self._next = {"event": self._next}, self._next + 1
+            self._open[key] = {"event": self._next}
+            self._next = self._next + 1
         now = {"change": change, "time": self._sample["time"], "row": self._sample["row"]}
         line = self._open[key] = {"event": None, **now} | self._open[key] | now | jsonable(facts)
         self._lines.append(line)

@@ -83,7 +83,8 @@ class Follower:
 
     def file(self, file: GrowingFile, follow: bool) -> Iterator[bytes]:
         """A file from its start, until another takes its name or it is written anew."""
-        done, mark = 0, b""
+        done = 0
+        mark = b""
         while not self.stop.is_set():
             is_replaced = file.is_replaced()  # Asked before the read, so that no last write is missed.
             chunk = self._read(file, done - len(mark), len(mark) + _CHUNK_BYTES, follow)
@@ -93,7 +94,8 @@ class Follower:
             elif chunk is not None and len(chunk) > len(mark):
                 yield chunk[len(mark) :]
                 self.caught_up()
-                done, mark = done + len(chunk) - len(mark), chunk[-_MARK_BYTES:]
+                done = done + len(chunk) - len(mark)
+                mark = chunk[-_MARK_BYTES:]
                 continue
             if chunk is None and is_replaced:
                 break  # Its last line may have been read only in part.

@@ -15,7 +15,8 @@ from nbtorch import checkpoint
 from nbtorch.files import jsonable, output_error
 from nbtorch.parts import Part
 
-LOG, BOOKMARK = "scores.jsonl", "bookmark.ckpt"
+LOG = "scores.jsonl"
+BOOKMARK = "bookmark.ckpt"
 
 
 def json_line(sample: Mapping[str, Any]) -> str:
@@ -42,7 +43,8 @@ class Journal:
     """The log and the bookmark in a folder, which the caller has locked."""
 
     def __init__(self, folder: Path) -> None:
-        self._log, self._path = folder / LOG, folder / BOOKMARK
+        self._log = folder / LOG
+        self._path = folder / BOOKMARK
         self._unwritten: list[bytes] = []
         resumes = self._path.exists()
         self.bookmark = checkpoint.load_as(Bookmark, self._path) if resumes else Bookmark()

@@ -81,7 +81,9 @@ class Watcher:
         self._stream = monitor.stream()
         self._muted = muted_sensors(mute, monitor.sensors_)
         self._events: EventLines | None = None
-        self._monitor, self._follow, self._backlog = monitor, follow, backlog
+        self._monitor = monitor
+        self._follow = follow
+        self._backlog = backlog
         self._source = _text_file(source) if isinstance(source, str | os.PathLike) else source
         self._out = None if out is None else Path(out).expanduser()
         self._options = options | {"like": monitor}
@@ -95,7 +97,8 @@ class Watcher:
         self._run_name: str | None = None
         self._first_times: list[pd.Timestamp] = []
         self._silent: dict[str, int] = {}
-        self._is_saved, self._told_of_repeats = True, False
+        self._is_saved = True
+        self._told_of_repeats = False
 
     def __iter__(self) -> Generator[Sample, None, None]:
         return self._run(tells_events=False)
@@ -177,20 +180,26 @@ class Watcher:
 
     def _known_lines(self, file: GrowingFile, path: Path) -> int:
         """How many of the file's lines have been dealt with: none, unless it begins with just those."""
-        bookmark, count, checksum = self._bookmark, 0, 0
+        bookmark = self._bookmark
+        count = 0
+        checksum = 0
         skips_all = not (self._backlog or bookmark.lines_ or bookmark.samples_)
         lines = self._lines(self._follower.so_far(file, self._follow))
         for line in islice(lines, None if skips_all else bookmark.lines_):
-            count, checksum = count + 1, _extended(checksum, line)
+            count = count + 1
+            checksum = _extended(checksum, line)
         if skips_all:
-            bookmark.lines_, bookmark.checksum_, self._is_saved = count, checksum, False
+            bookmark.lines_ = count
+            bookmark.checksum_ = checksum
+            self._is_saved = False
         if (count, checksum) == (bookmark.lines_, bookmark.checksum_):
             return count
         warn(f"{path} no longer begins with the lines read so far, so it is read from its start.")
         return 0
 
     def _from_lines(self, lines: Iterator[str], preview: list[str], known: int) -> Iterator[Sample]:
-        reader, bookmark = LineReader(preview, **self._options), self._bookmark
+        reader = LineReader(preview, **self._options)
+        bookmark = self._bookmark
         for number, line in enumerate(islice(lines, known)):
             if min(number, known - number) < _LINES_READ_AGAIN:
                 with suppress(DataError):
@@ -198,7 +207,9 @@ class Watcher:
             else:
                 reader.line += 1
         if not known:
-            bookmark.lines_, bookmark.checksum_, bookmark.repeats_ = 0, 0, True
+            bookmark.lines_ = 0
+            bookmark.checksum_ = 0
+            bookmark.repeats_ = True
         for line in lines:
             try:
                 rows = self._rows(reader, line)
@@ -206,13 +217,15 @@ class Watcher:
                 rows = []
                 warn(f"{error} It is skipped.")
             samples = self._samples(rows)
-            bookmark.lines_, bookmark.checksum_ = reader.line, _extended(bookmark.checksum_, line)
+            bookmark.lines_ = reader.line
+            bookmark.checksum_ = _extended(bookmark.checksum_, line)
             self._is_saved = False
             yield from samples
 
     def _rows(self, reader: LineReader, line: str) -> list[ParsedLine]:
         """The rows that are complete with this line."""
-        earlier_run, parsed = reader.run, reader.parse(line)
+        earlier_run = reader.run
+        parsed = reader.parse(line)
         # A row that several lines make is complete only with a line of the next.
         self._run_name = earlier_run if reader.is_long or self._parsed.resample else reader.run
         if parsed is None or self._is_past(parsed[0]):
@@ -227,7 +240,8 @@ class Watcher:
             rows: list[ParsedLine] = [parsed]
         else:
             rows = list(self._clock.add(time, values, not reader.is_long))
-        bookmark.repeats_, bookmark.time_ = False, None if time is None else time.value
+        bookmark.repeats_ = False
+        bookmark.time_ = None if time is None else time.value
         return rows
 
     @property
@@ -235,7 +249,8 @@ class Watcher:
         return bool(self._parsed.start or self._parsed.end or self._parsed.exclude)
 
     def _samples(self, rows: Iterable[ParsedLine]) -> list[Sample]:
-        options, samples = self._parsed, []
+        options = self._parsed
+        samples = []
         for time, values in rows:
             if (
                 self._has_periods
@@ -244,7 +259,8 @@ class Watcher:
                 self._follows_cut = True
                 continue
             if self._follows_cut:
-                self._stream, self._follows_cut = self._monitor.stream(), False
+                self._stream = self._monitor.stream()
+                self._follows_cut = False
             samples.append(self._scored(time, values))
         return samples
 

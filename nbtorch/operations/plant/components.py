@@ -123,7 +123,8 @@ class Diagnosis:
     def columns(self, scores: Sequence[Any], findings: np.ndarray) -> dict[str, np.ndarray]:
         """The plant's columns [T]. Its score is the largest ratio of a relation's score to its limit."""
         ratios = _stacked(scores, "score") / _stacked(scores, "limit")
-        score, gravest = np.fmax.reduce(ratios, axis=1), findings.max(1)
+        score = np.fmax.reduce(ratios, axis=1)
+        gravest = findings.max(1)
         leader = np.where(findings == gravest[:, None], np.nan_to_num(ratios), -1).argmax(1)
         columns = {
             "score": score,

@@ -84,8 +84,11 @@ class Plant(Stored):
         check_share("false_alarm_rate", false_alarm_rate)
         if not isinstance(shared, Mapping | None):
             raise ConfigError(f"shared takes options of a monitor, such as `{{rule: 5}}`, not {shared!r}.")
-        self.components, self.name, self.false_alarm_rate = components, str(name), false_alarm_rate
-        self.shared, self.training = shared, training
+        self.components = components
+        self.name = str(name)
+        self.false_alarm_rate = false_alarm_rate
+        self.shared = shared
+        self.training = training
         self._paths, self._relations = read_components(components)
         for relation in self._relations:
             with _about(relation):
@@ -118,7 +121,8 @@ class Plant(Stored):
     def fit(self, normal: Tables, progress: Callable[[str], None] | None = None) -> Self:
         """Fit every relation on healthy data. `progress` is called with each one's name as it begins."""
         frame = as_frame(normal)
-        monitors, positions = {}, {}
+        monitors = {}
+        positions = {}
         for relation in self._relations:  # So that a mistake in the last is found before the first is fitted.
             with _about(relation):
                 monitors[relation.name] = monitor = self._new_monitor(relation)
@@ -168,7 +172,8 @@ class Plant(Stored):
         shared = {option: value for option, value in (self.shared or {}).items() if option not in outdated}
         shared |= {option: value for option, value in asked.items() if option != "false_alarm_rate"}
         self.false_alarm_rate = false_alarm_rate or self.false_alarm_rate
-        self.monitors_, self.shared = monitors, shared or None
+        self.monitors_ = monitors
+        self.shared = shared or None
         self._summarise()
         return self
 

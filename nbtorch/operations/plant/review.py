@@ -40,7 +40,8 @@ class PlantReview:
         """Take the next rows."""
         for name, own in rows.relations.items():
             self._trackers[name].feed(own)
-        digest, whole = self._digest, self._digest.whole
+        digest = self._digest
+        whole = self._digest.whole
         digest.feed(
             rows.relations, {name: own.events() for name, own in self._trackers.items()}, rows.findings
         )

@@ -38,8 +38,11 @@ class PlantStream:
     def __init__(
         self, streams: dict[str, Stream], diagnosis: Diagnosis, clock: Clock, fingerprint: str
     ) -> None:
-        self._streams, self._diagnosis, self._fingerprint = streams, diagnosis, fingerprint
-        self._clock, self._memory = clock, diagnosis.initial_memory()
+        self._streams = streams
+        self._diagnosis = diagnosis
+        self._fingerprint = fingerprint
+        self._clock = clock
+        self._memory = diagnosis.initial_memory()
         self._limits = [1.0] * len(streams)
 
     @property
@@ -120,11 +123,9 @@ class PlantStream:
         with self._all_or_none():
             for number, stream in enumerate(self._streams.values()):
                 own = stream.state()
-                own.memory_, own.time_, own.run_ = (
-                    substate(state.memory_, str(number)),
-                    state.time_,
-                    state.run_,
-                )
+                own.memory_ = substate(state.memory_, str(number))
+                own.time_ = state.time_
+                own.run_ = state.run_
                 stream.restore(own)
         self._memory = state.memory_["diagnosis"].numpy()
 

@@ -76,11 +76,13 @@ class Keys:
     """The stamps, runs and labels of all rows: the little that must be held to order a table of any size."""
 
     def __init__(self, report: ReadReport, options: Options) -> None:
-        self.report, self.options = report, options
+        self.report = report
+        self.options = options
         self.origins: list[tuple[FileReport, pd.Index]] = []
         self.sensor_sets: list[int] = []
         self.stamps: list[Stamps] = []
-        self.runs, self.labels = _Codes(), _Codes()
+        self.runs = _Codes()
+        self.labels = _Codes()
         self.rows = 0
         self.day_first: bool | None = None
         self._settled: tuple[np.ndarray, tzinfo | None] | None = None
@@ -88,7 +90,8 @@ class Keys:
 
     def add(self, stretch: Stretch) -> None:
         """Keep the keys of one more stretch."""
-        count, several = len(stretch.lines), len(self.report.files) > 1
+        count = len(stretch.lines)
+        several = len(self.report.files) > 1
         if self.origins and bool(self.stamps) != (stretch.stamps is not None):
             timed, untimed = (self.origins[0][0], stretch.file)[:: 1 if self.stamps else -1]
             raise DataError(
@@ -145,8 +148,10 @@ class Keys:
         return series if runs is None else series + len(distinct) * runs.astype(np.int64)
 
     def _times(self, runs: np.ndarray | None) -> tuple[np.ndarray, tzinfo | None]:
-        stamps, self.stamps = Stamps.join(self.stamps), []
-        given, usual = self.options.dayfirst, self.options.usual.get("dayfirst")
+        stamps = Stamps.join(self.stamps)
+        self.stamps = []
+        given = self.options.dayfirst
+        usual = self.options.usual.get("dayfirst")
         day_first = self.day_first = is_day_first(stamps, given, self.where, self.report.remarks, usual)
         if day_first is not None:
             self.report.roles["dates"] = "day first" if day_first else "month first"
@@ -174,7 +179,8 @@ class Keys:
         newest_first = self._remark_on_order(times, runs)
         order = np.argsort(times, kind="stable") if runs is None else np.lexsort((times, runs))
         order = order[times[order] != NO_TIME]
-        times, ordered_runs = times[order], None if runs is None else runs[order]
+        times = times[order]
+        ordered_runs = None if runs is None else runs[order]
         if period is not None:
             self._check_repeats(times, self._series(runs)[order], order)
             times = start_of_period(times, period, zone)
@@ -196,7 +202,10 @@ class Keys:
 
     def _remark_on_order(self, times: np.ndarray, runs: np.ndarray | None) -> bool:
         """Report rows that come before their predecessor in a file; return whether most do."""
-        start, back, forth, first = 0, 0, 0, None
+        start = 0
+        back = 0
+        forth = 0
+        first = None
         for _, lines in self.origins:
             rows = np.arange(start, start + len(lines))
             start += len(lines)
@@ -204,7 +213,8 @@ class Keys:
             if runs is not None:
                 rows = rows[np.argsort(runs[rows], kind="stable")]
             steps = np.diff(times[rows]) * (1 if runs is None else np.diff(runs[rows]) == 0)
-            back, forth = back + int((steps < 0).sum()), forth + int((steps > 0).sum())
+            back = back + int((steps < 0).sum())
+            forth = forth + int((steps > 0).sum())
             if first is None and back:
                 first = int(rows[1:][steps < 0][0])
         if first is not None:
@@ -222,7 +232,8 @@ class Keys:
 
     def _place_labels(self, arrangement: Arrangement) -> None:
         """Where rows were merged the largest number wins, so no fault is lost; of texts, the rarest."""
-        texts, codes = list(self.labels.codes), np.concatenate(self.labels.parts)
+        texts = list(self.labels.codes)
+        codes = np.concatenate(self.labels.parts)
         blank = [text.lower() in PLAIN_MISSING - {"none"} for text in texts]
         numbers = [FLAGS.get(text.lower(), to_number(text.replace(",", "."), ".")) for text in texts]
         if all(empty or number is not None for empty, number in zip(blank, numbers, strict=True)):

@@ -35,7 +35,8 @@ class ColumnProfiles:
     """The tallies of all columns of a table."""
 
     def __init__(self, report: ReadReport, options: Options) -> None:
-        self.report, self.options = report, options
+        self.report = report
+        self.options = options
         self.tallies: dict[str, Tally] = defaultdict(Tally)
         self.files_with: dict[str, set[int]] = defaultdict(set)
         self.rows = 0
@@ -46,7 +47,8 @@ class ColumnProfiles:
     def add(self, stretch: Stretch) -> None:
         """Count one more stretch."""
         for name, column in zip(stretch.names, stretch.columns, strict=True):
-            tally, entries = self.tallies[name], column.entries()
+            tally = self.tallies[name]
+            entries = column.entries()
             tally.add(column)
             tally.entries += (count := int(np.count_nonzero(entries)))
             self._entries[name].append(
@@ -98,7 +100,8 @@ class ColumnProfiles:
 
     def check_names(self) -> None:
         """Refuse a column in the options that no file has."""
-        files, options = self.report.files, self.options
+        files = self.report.files
+        options = self.options
         known = {name: None for file in files for name in file.columns}
         where = files[0].name if len(files) == 1 else "any of the files"
         if options.label and "label" not in self.report.roles and "label" not in options.soft:
@@ -113,7 +116,8 @@ class ColumnProfiles:
 
     def sensors(self, newest_first: bool) -> list[str]:
         """Choose the sensors, and record in the read report what was left out or made missing."""
-        report, options = self.report, self.options
+        report = self.report
+        options = self.options
         if newest_first:
             for tally in self.tallies.values():
                 tally.reverse()
@@ -122,7 +126,8 @@ class ColumnProfiles:
         unnamed = {name for file in report.files for name in file.unnamed}
         sensors = []
         for name in chosen(self.tallies, options):
-            tally, kind = self.tallies[name], options.sensors.of(name).kind
+            tally = self.tallies[name]
+            kind = options.sensors.of(name).kind
             is_asked = name in named or name in wanted
             if kind in ("label", "ignored") and not is_asked:
                 continue
@@ -224,7 +229,8 @@ class ColumnProfiles:
                 f", {texts.total():,} cells in all." if len(texts) > 3 else "."
             )
         for name in sensors:
-            written, stated = self._written.of(name).unit, self.options.sensors.of(name).unit
+            written = self._written.of(name).unit
+            stated = self.options.sensors.of(name).unit
             if written and stated and factor(written, stated) not in (None, 1):
                 report.remarks["units"] = (
                     f"{name!r} is headed {written}, but the sensor sheet or the training data have it in "
@@ -269,7 +275,8 @@ def _not_a_sensor(name: str, tally: Tally, unnamed: bool) -> str | None:
         return "a label"
     if not tally.numbers:
         return None
-    rises, falls = tally.rises, tally.falls
+    rises = tally.rises
+    falls = tally.falls
     mostly_rising = rises > 0.8 * tally.steps
     if names_time(name) and rises > 10 * falls:
         return "a time"

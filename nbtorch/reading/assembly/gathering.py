@@ -44,11 +44,13 @@ class RowBlock:
         if not (np.diff(rows) > 0).all() and pd.Index(rows).has_duplicates:
             groups = pd.DataFrame(values).groupby(rows)
             if merge == "mean":
-                merged, counts = groups.sum(min_count=1), groups.count().to_numpy()
+                merged = groups.sum(min_count=1)
+                counts = groups.count().to_numpy()
             else:
                 merged = groups.first() if merge == "first" else groups.last()
                 self.clashes[merged.index] |= (groups.max() > groups.min()).any(axis=1).to_numpy()
-            rows, values = merged.index.to_numpy(), merged.to_numpy()
+            rows = merged.index.to_numpy()
+            values = merged.to_numpy()
         consecutive = (np.diff(rows) == 1).all()
         cells = (slice(rows[0], rows[-1] + 1), columns) if consecutive else np.ix_(rows, columns)
         if not is_new:
@@ -94,7 +96,9 @@ def gather(
     due = 0
     while due < len(expected):
         blocks: dict[int, RowBlock] = {}
-        missing, offset, first_due = expected.copy(), 0, due
+        missing = expected.copy()
+        offset = 0
+        first_due = due
         for stretch in stretches():
             rows = places[offset : offset + len(stretch.lines)]
             columns, values = numbers(stretch, offset)

@@ -170,9 +170,11 @@ def with_empty_periods(table: Arrangement, period: int, age: float) -> tuple[Arr
         added[np.diff(table.runs) != 0] = 0
     counts = np.r_[np.maximum(added, 0), 0] + 1
     check_rows(int(counts.sum()), "data.hold")
-    places, former = np.r_[0, np.cumsum(counts)], np.repeat(np.arange(table.rows), counts)
+    places = np.r_[0, np.cumsum(counts)]
+    former = np.repeat(np.arange(table.rows), counts)
     stamps = table.stamps[former] + (np.arange(len(former)) - places[former]) * period
-    runs, labels = (None if codes is None else codes[former] for codes in (table.runs, table.labels))
+    runs = None if table.runs is None else table.runs[former]
+    labels = None if table.labels is None else table.labels[former]
     return replace(table, rows=len(former), stamps=stamps, runs=runs, labels=labels), places
 
 
@@ -184,12 +186,15 @@ class Holder:
     """
 
     def __init__(self, table: Arrangement, entries: np.ndarray, age: float) -> None:
-        self.table, self.entries, self.age = table, entries, age
+        self.table = table
+        self.entries = entries
+        self.age = age
         self.carried = math.nan
 
     def fill(self, start: int, values: np.ndarray, latest: np.ndarray) -> None:
         """Fill the empty `values` of the rows from `start` on, from the `latest` reading of earlier rows."""
-        stamps, runs = self.table.stamps, self.table.runs
+        stamps = self.table.stamps
+        runs = self.table.runs
         assert stamps is not None
         if not len(self.entries):
             return

@@ -32,7 +32,9 @@ class Interpretation:
     """
 
     def __init__(self, keys: Keys, profiles: ColumnProfiles) -> None:
-        self.options, self.report, self.profiles = keys.options, keys.report, profiles
+        self.options = keys.options
+        self.report = keys.report
+        self.profiles = profiles
         as_written = keys.arrange(None)
         self.sensors = profiles.sensors(as_written.newest_first)
         holding = self._holding(as_written)
@@ -56,7 +58,8 @@ class Interpretation:
         return self.period is None or age >= self.period.total_seconds()
 
     def _holding(self, table: Arrangement) -> Holding:
-        options, profiles = self.options, self.profiles
+        options = self.options
+        profiles = self.profiles
         sensors = profiles.needed(self.sensors)
         given = {name: age for name in sensors if (age := options.hold_of(name)) is not None}
         if table.stamps is None:
@@ -85,9 +88,11 @@ class Interpretation:
         for name, tag in self.sheet.items() if self.merge == "mean" else ():
             tally = self.profiles.tallies[name]
             if tag.kind == "angle" and tally.high - tally.low > full_turn(tag.unit) / 2:
-                self._cosines[name], self.width = self.width, self.width + 1
+                self._cosines[name] = self.width
+                self.width = self.width + 1
             if name in ages and tag.kind != "mode":
-                self._latest[name], self.width = self.width, self.width + 1
+                self._latest[name] = self.width
+                self.width = self.width + 1
             if name in ages or tag.kind == "mode":
                 rows = self.profiles.entries(name)
                 rows = rows[np.argsort(as_written.places[rows], kind="stable")]
@@ -96,10 +101,12 @@ class Interpretation:
 
     def _plan_rows(self, ages: dict[str, float]) -> None:
         """Where a tag is not held, its silence is a gap. Where all are, the clock goes on while they last."""
-        self._table, self._places = self.gathered, None
+        self._table = self.gathered
+        self._places = None
         live = [name for name in self.profiles.needed(self.sensors) if self.profiles.tallies[name].entries]
         if self.period is not None and live and all(name in ages for name in live):
-            length, age = self.period // pd.Timedelta(microseconds=1), min(ages[name] for name in live)
+            length = self.period // pd.Timedelta(microseconds=1)
+            age = min(ages[name] for name in live)
             self._table, self._places = with_empty_periods(self.gathered, length, age)
         self._holders = {}
         for name, age in ages.items():
@@ -110,7 +117,9 @@ class Interpretation:
 
     def _plan_periods(self) -> None:
         options = self.options
-        self.index, self._kept, self.cuts = self._table.index(0, self._table.rows), None, []
+        self.index = self._table.index(0, self._table.rows)
+        self._kept = None
+        self.cuts = []
         self._done = 0
         if options.start is None and options.end is None and not options.exclude:
             return
@@ -118,7 +127,8 @@ class Interpretation:
         check_kept(self.index, kept, options.exclude)
         self.report.roles["periods"] = f"{int(kept.sum()):,} of {len(kept):,} rows kept"
         follows_cut = np.diff(np.flatnonzero(kept), prepend=kept.argmax()) > 1
-        self.index, self._kept = self.index[kept], kept
+        self.index = self.index[kept]
+        self._kept = kept
         if self._table.runs is not None:
             follows_cut[1:] &= np.diff(self._table.runs[kept]) == 0
         if self._table.stamps is None:
@@ -133,14 +143,16 @@ class Interpretation:
         values = stretch.values if len(kept) == len(stretch.names) else stretch.values[:, kept]
         helpers = []
         for column, at in enumerate(kept):
-            name, own = stretch.names[at], stretch.columns[at]
+            name = stretch.names[at]
+            own = stretch.columns[at]
             is_mode = self.sheet[name].kind == "mode"
             if own.words is not None and is_mode:
                 values[:, column] = own.modes()
             elif own.flags is not None and self.profiles.tallies[name].is_flag:
                 values[:, column] = own.flags
             if name in self._last_entries:
-                rows, latest = self._last_entries[name], np.full(len(values), np.nan)
+                rows = self._last_entries[name]
+                latest = np.full(len(values), np.nan)
                 rows = rows[slice(*np.searchsorted(rows, [offset, offset + len(values)]))] - offset
                 latest[rows] = values[rows, column]
                 if is_mode:
@@ -161,15 +173,18 @@ class Interpretation:
     ) -> Iterator[tuple[pd.DataFrame, np.ndarray | None]]:
         """The finished rows of a block, and their labels."""
         for name, cosine in self._cosines.items():
-            at, turn = self._position[name], full_turn(self.sheet[name].unit)
+            at = self._position[name]
+            turn = full_turn(self.sheet[name].unit)
             mean = np.round(
                 np.arctan2(block.values[:, at], block.values[:, cosine]) * turn / (2 * math.pi), 9
             )
             block.values[:, at] = wrapped(mean, turn) if self.profiles.tallies[name].low < 0 else mean % turn
-        first, stop = block.start, block.start + len(block.values)
+        first = block.start
+        stop = block.start + len(block.values)
         places = None if self._places is None else self._places[first:stop]
         if self._places is not None:
-            first, stop = self._places[first], self._places[stop]
+            first = self._places[first]
+            stop = self._places[stop]
         for start in range(first, stop, most_rows or stop - first):
             rows = slice(start, min(start + (most_rows or stop), stop))
             if places is None:

@@ -49,7 +49,9 @@ class StretchReader:
     """Interprets the cells of one file, settling roles and decimal marks as they first come."""
 
     def __init__(self, file: FileReport, options: Options, report: ReadReport) -> None:
-        self.file, self.options, self.report = file, options, report
+        self.file = file
+        self.options = options
+        self.report = report
         self.numbers, self.quality = column_readers(file, options, report.cell_units)
         self.roles: Roles | None = None
         self.sensors: list[str] = []
@@ -128,13 +130,15 @@ class StretchReader:
             self.file.columns |= dict.fromkeys(groups)
             for tag in chosen(list(groups), self.options):
                 rows = groups[tag].to_numpy()
-                own, own_bad = cells.take(rows), {tag: bad[roles.value][rows]} if bad else {}
+                own = cells.take(rows)
+                own_bad = {tag: bad[roles.value][rows]} if bad else {}
                 self._describe(tag, own)
                 yield self._stretch(own, {tag: roles.value}, stamps and stamps.take(rows), roles, own_bad)
         elif sound.any():
             if not sound.all():
                 rows = np.flatnonzero(sound)
-                cells, stamps = cells.take(rows), stamps and stamps.take(rows)
+                cells = cells.take(rows)
+                stamps = stamps and stamps.take(rows)
                 bad = {name: marks[rows] for name, marks in bad.items()}
             yield self._stretch(cells, {name: name for name in sensors}, stamps, roles, bad)
 
@@ -157,7 +161,8 @@ class StretchReader:
         bad: dict[str, np.ndarray],
     ) -> Stretch:
         values, columns = read_columns(cells, sources, bad, self.numbers, self.options)
-        runs, labels = (_as_names(cells.columns[name]) if name else None for name in (roles.run, roles.label))
+        runs = _as_names(cells.columns[roles.run]) if roles.run else None
+        labels = _as_names(cells.columns[roles.label]) if roles.label else None
         return Stretch(self.file, cells.lines, list(sources), values, columns, stamps, runs, labels)
 
 
@@ -198,7 +203,8 @@ def read_columns(
         sources: The column of each sensor.
         bad: The rows of bad quality, by sensor.
     """
-    values, columns = np.empty((len(cells.lines), len(sources)), order="F"), []
+    values = np.empty((len(cells.lines), len(sources)), order="F")
+    columns = []
     for position, (name, source) in enumerate(sources.items()):
         column = numbers.read(source, cells.columns[source], cells.lines, name)
         tag = options.sensors.of(name)

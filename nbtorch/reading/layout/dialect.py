@@ -35,7 +35,8 @@ def split_line(line: str, separator: str, strict: bool = False) -> list[str]:
     if separator == WHITESPACE:
         if '"' not in line:
             return [cell[0] for cell in _CELL.finditer(line)] if _WORDS.search(line) else line.split()
-        line, separator = line.replace("\t", " ").strip(), " "
+        line = line.replace("\t", " ").strip()
+        separator = " "
     if '"' not in line:
         return [line] if separator == NO_SEPARATOR else line.split(separator)
     delimiter = "\x1f" if separator == NO_SEPARATOR else separator
@@ -67,7 +68,8 @@ def _split_quoted(lines: Sequence[str], at: int, separator: str) -> tuple[list[s
 
 def find_layout(lines: Sequence[str], options: Options, file: FileReport) -> Header | None:
     """Settle the separator, which goes to `file`, and the header, from the first lines of a text."""
-    top, size = [], 0
+    top = []
+    size = 0
     for line in lines[: TOP_ROWS + (options.header or 0)]:
         top.append(line)
         size += len(line)
@@ -127,7 +129,8 @@ def _merit(lines: Sequence[str], separator: str) -> float:
     body = body_of(rows)
     if not body or (separator != NO_SEPARATOR and max(map(filled_width, body)) == len(body[0]) == 1):
         return 0.0
-    width, filled = len(body[0]), max(map(filled_width, body))
+    width = len(body[0])
+    filled = max(map(filled_width, body))
 
     def fits(cells: list[str]) -> bool:
         return filled_width(cells) <= width and len(cells) >= filled
@@ -155,7 +158,8 @@ def _with_spaced_names(rows: list[Row], lines: Sequence[str]) -> list[Row]:
     width = len(rows[-1][1]) if rows else 0
     split_stamps = 0  # A stamp with a space in it takes two cells but one name.
     if 0 < width <= MAX_COLUMNS and (body := body_of(rows)):
-        width, split_stamps = len(body[0]), int(any(map(is_clock, body[0])))
+        width = len(body[0])
+        split_stamps = int(any(map(is_clock, body[0])))
     repaired = []
     for line, cells in rows:
         if cells[:1] == ["#"] and 1 < len(cells) != width:

@@ -99,7 +99,8 @@ class _BodyShape:
         self.body = body
         self.width = len(body[0])
         self.filled = max(map(filled_width, body))
-        self.times, self.numbers = [], []
+        self.times = []
+        self.numbers = []
         for position, cells in enumerate(zip(*body, strict=True)):
             kinds = Counter(map(kind_of_cell, cells))
             if kinds[Kind.TIME] > len(cells) / 2:
@@ -228,7 +229,8 @@ def _choose_names(above: Sequence[Row], shape: _BodyShape, file: FileReport) -> 
     candidates = [row for row in candidates if not _is_units(row[1])] or candidates[:1]
 
     # Names head the block of rows just above the data; a single column's name ends it, under any title.
-    top, lines = candidates[-1][0], {line for line, _ in candidates}
+    top = candidates[-1][0]
+    lines = {line for line, _ in candidates}
     while top - 1 in lines and shape.filled > 1:
         top -= 1
 
@@ -299,7 +301,9 @@ def _is_units(cells: list[str]) -> bool:
 
 def distinct_names(cells: Sequence[str], file: FileReport) -> list[str]:
     """Tidy the names of columns, name those without, and number those that repeat."""
-    taken, names, renamed = set(map(tidy, cells)), dict[str, None](), []
+    taken = set(map(tidy, cells))
+    names = dict[str, None]()
+    renamed = []
     copies: Counter[str] = Counter()
     for position, written in enumerate(map(tidy, cells), 1):
         name = stem = written or f"column_{position}"

@@ -110,7 +110,8 @@ def find_roles(cells: Cells, options: Options, numbers: NumberReader) -> Roles:
 
 
 def _roles(cells: Cells, options: Options, numbers: NumberReader) -> Roles:
-    names, file = cells.columns, numbers.file
+    names = cells.columns
+    file = numbers.file
 
     def required(option: str, name: str) -> str:
         if (found := find_column(name, names)) is None:
@@ -152,7 +153,8 @@ def _roles(cells: Cells, options: Options, numbers: NumberReader) -> Roles:
             )
     if tag and time is None:
         raise DataError(f"{file.name} is a long table but no time was found in it. Name it with data.time.")
-    free, spoken_of = [name for name in free if name not in own_times], {}
+    free = [name for name in free if name not in own_times]
+    spoken_of = {}
     if tag and value and options.quality != ():
         quality = next(iter(qualities), None) or quality_of_long(set(free) - {tag, value})
         spoken_of = {quality: [value]} if quality else {}
@@ -194,7 +196,8 @@ def _long_columns(
         and (asked or (time and len(free) == 2 and _takes_turns(cells, texts[0], time)))
     ):
         tags = texts
-    tag, value = tag or next(iter(tags), None), value or next(iter(values), None)
+    tag = tag or next(iter(tags), None)
+    value = value or next(iter(values), None)
     if asked and not (tag and value):
         raise ConfigError("A long table needs both data.tag and data.value.")
     if not (tag and value):
@@ -205,7 +208,8 @@ def _long_columns(
 
 def _takes_turns(cells: Cells, name: str, time: TimeColumns) -> bool:
     """Whether the entries of a column share stamps or alternate, as tags do and notes do not."""
-    entries, stamps = as_text(cells.columns[name]), time.text(cells)
+    entries = as_text(cells.columns[name])
+    stamps = time.text(cells)
     if not 1 < len(pc.unique(entries)) <= len(entries) / 2:
         return False
     changes = pc.sum(pc.not_equal(entries[1:], entries[:-1])).as_py()

@@ -17,7 +17,8 @@ from nbtorch.signals.vocabulary import SUMMARIES
 def is_data(row: Row, header: Header, file: FileReport) -> bool:
     """Whether a row is data. One that is damaged is recorded in `file`."""
     line, cells = row
-    width, filled = len(header.names), filled_width(cells)
+    width = len(header.names)
+    filled = filled_width(cells)
     if not filled or (is_comment(cells[0]) and not (len(cells) >= width > 1 and has_number(cells))):
         return False
     if _repeats_header(cells, header, line, file):

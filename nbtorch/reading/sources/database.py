@@ -23,7 +23,8 @@ def query_batches(url: str, query: str) -> Iterator[pa.RecordBatch]:
         import sqlalchemy
     except ImportError:
         raise ConfigError('data.url needs SQLAlchemy. Run pip install "nbtorch[sql]".') from None
-    url, query = with_password(url), _text_of(query)
+    url = with_password(url)
+    query = _text_of(query)
     try:
         engine = sqlalchemy.create_engine(_address(url), poolclass=sqlalchemy.NullPool)
         with engine.connect() as connection:
@@ -57,7 +58,8 @@ def _address(url: str) -> Any:
     """The URL to connect to, with the password of the environment if it has none of its own."""
     from sqlalchemy import make_url
 
-    address, password = make_url(url), os.environ.get(PASSWORD_VARIABLE)
+    address = make_url(url)
+    password = os.environ.get(PASSWORD_VARIABLE)
     if "@" in (address.host or ""):
         raise ConfigError("Write an @ in the password of data.url as %40.")
     if address.drivername in ("postgres", "postgresql"):  # The driver that the extra installs.

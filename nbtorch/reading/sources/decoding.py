@@ -45,7 +45,8 @@ def find_encoding(sample: bytes, given: str | None, file: str) -> tuple[str, boo
             raise DataError(f"{file} is not {given} text. Set another data.encoding, or none.") from None
         return given, False
     start = sample[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
         return ("utf-16-be" if even > odd else "utf-16-le"), False
     if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)) > max(2, len(start) / 20):

@@ -53,7 +53,8 @@ def _text_cells(file: FileReport, kind: str, options: Options) -> Iterator[Cells
     with open_bytes(file.path, kind) as stream:
         sample = stream.read(SAMPLE_BYTES)
     encoding, guessed = find_encoding(sample, options.encoding, file.name)
-    file.form["encoding"], file.encoding_is_a_guess = encoding, guessed
+    file.form["encoding"] = encoding
+    file.encoding_is_a_guess = guessed
 
     def blocks() -> Iterator[tuple[int, str]]:
         with open_bytes(file.path, kind) as stream:
@@ -70,13 +71,15 @@ def _text_cells(file: FileReport, kind: str, options: Options) -> Iterator[Cells
 def _delimited_cells(
     blocks: Iterable[tuple[int, str]], file: FileReport, options: Options
 ) -> Iterator[Cells]:
-    header, rows = None, 0
+    header = None
+    rows = 0
     for line, block in blocks:
         if header is None:
             top = block.split("\n", TOP_ROWS + (options.header or 0))[:-1]
             if (header := find_layout(top, options, file)) is None:
                 return
-            line, block = header.first_line, block.split("\n", header.first_line - 1)[-1]
+            line = header.first_line
+            block = block.split("\n", header.first_line - 1)[-1]
         separator = str(file.separator)
         cells = _split_in_bulk(block, line, separator, header)
         if cells is None:
@@ -93,7 +96,8 @@ def _split_in_bulk(block: str, line: int, separator: str, header: Header) -> Cel
         return None
     width = block.count(separator, 0, block.find("\n")) + 1 if '"' not in block else len(header.names)
     spare = [f"\0{position}" for position in range(len(header.names), width)][:8]  # Trailing separators.
-    names, data = header.names + spare, block.rstrip("\n").encode() + b"\n"
+    names = header.names + spare
+    data = block.rstrip("\n").encode() + b"\n"
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),

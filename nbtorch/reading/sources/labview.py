@@ -21,7 +21,9 @@ def labview_cells(blocks: Iterable[tuple[int, str]], file: FileReport) -> Iterat
     fields: dict[str, list[str]] = {}
     names: list[str] = []
     rows: list[tuple[int, list[str]]] = []
-    separator, done, is_special = "", 0, False
+    separator = ""
+    done = 0
+    is_special = False
     for first, block in blocks:
         for line, text in enumerate(block.split("\n"), first):
             separator = separator or ("," if text.startswith(f"{SIGNATURE},") else "\t")

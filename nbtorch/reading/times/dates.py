@@ -17,7 +17,8 @@ from nbtorch.signals.vocabulary import SECONDS_IN
 NO_TIME = np.iinfo(np.int64).min
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
-_FIRST_YEAR, _LAST_YEAR = 1700, 2250
+_FIRST_YEAR = 1700
+_LAST_YEAR = 2250
 _EXCEL_DAYS_TO_1970 = 25_569
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch, by how the name starts.
@@ -114,12 +115,15 @@ def is_date(cell: str) -> bool:
     match = re.match(_STAMP, text)
     if match is None:
         return False
-    first, middle, last = match["first"], match["middle"], match["last"]
+    first = match["first"]
+    middle = match["middle"]
+    last = match["last"]
     if last is None:
         lengths = [len(part) if part.isdigit() else 0 for part in (first, middle)]
         return 4 in lengths and (0 in lengths or (2 in lengths and match["mark"] in "-/"))
     if first.isdigit() and middle.isdigit():  # Numbers in a row, such as 1.5 20, must not pass for a date.
-        mark, second_mark = match["mark"].strip(), text[match.end("middle") : match.start("last")].strip()
+        mark = match["mark"].strip()
+        second_mark = text[match.end("middle") : match.start("last")].strip()
         if len(first) == 3 or len(middle) > 2 or (mark, second_mark) not in _NUMERIC_MARKS:
             return False
     return len(last) in (2, 4) or (first.isdigit() and len(first) == 4)
@@ -251,7 +255,8 @@ def stamps_from_counts(counts: np.ndarray, unit: str) -> Stamps:
 
 def _integers(stamps: pa.Array) -> np.ndarray:
     values = stamps.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
-    first, last = (np.datetime64(str(year), "us").astype(np.int64) for year in (_FIRST_YEAR, _LAST_YEAR))
+    first = np.datetime64(str(_FIRST_YEAR), "us").astype(np.int64)
+    last = np.datetime64(str(_LAST_YEAR), "us").astype(np.int64)
     return np.where((values >= first) & (values < last), values, NO_TIME)
 
 
@@ -272,7 +277,10 @@ def _stamps_from_parts(text: pa.Array) -> Stamps:
         distinct = np.array([convert(part) for part in parts[name].dictionary.to_pylist()], dtype=np.int64)
         return distinct[parts[name].indices.to_numpy()]
 
-    hour, minute, second, half = each("hour"), each("minute"), each("second"), each("half", " ap".find)
+    hour = each("hour")
+    minute = each("minute")
+    second = each("second")
+    half = each("half", " ap".find)
     valid = (hour <= np.where(half > 0, 12, 24)) & (minute < 60) & (second <= 60)
     hour = np.where(half > 0, hour % 12 + 12 * (half - 1), hour)
     sign = each("sign", lambda part: int(f"{part}1") if part else 0)
@@ -282,10 +290,15 @@ def _stamps_from_parts(text: pa.Array) -> Stamps:
     clock += each("fraction", lambda part: int(part[:6].ljust(6, "0")))
     zoned = (sign != 0) | (each("zone", _ZONE_HOURS.__contains__) == 1)
 
-    first, middle, last = (each(name, _day_or_month) for name in ("first", "middle", "last"))
-    first_digits, middle_digits, last_digits = (each(name, _digits) for name in ("first", "middle", "last"))
+    first = each("first", _day_or_month)
+    middle = each("middle", _day_or_month)
+    last = each("last", _day_or_month)
+    first_digits = each("first", _digits)
+    middle_digits = each("middle", _digits)
+    last_digits = each("last", _digits)
     year = np.where(last_digits == 2, _full_year(last), last)
-    day_first, month_first = _days(year, middle, first), _days(year, first, middle)
+    day_first = _days(year, middle, first)
+    month_first = _days(year, first, middle)
     year_first = np.where(
         (first_digits == 2) & (last_digits == 2), _days(_full_year(first), middle, last), NO_TIME
     )

@@ -35,7 +35,8 @@ class Sampling:
         Args:
             cuts: The times, in nanoseconds, of rows before which no gap is counted.
         """
-        times, clock = time_index(index), Clock.of(index)
+        times = time_index(index)
+        clock = Clock.of(index)
         if times is None or clock.period is None:
             return None
         steps = np.diff(times.as_unit("us").asi8) / 1e6

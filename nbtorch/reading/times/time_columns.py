@@ -173,10 +173,12 @@ def _counted_time(
     name: str, cells: Cells, form: str | None, numbers: NumberReader, is_named: bool
 ) -> TimeColumns | None:
     """The time, if the numbers in this column are one."""
-    sample, remarks = _sample(cells.columns[name]), numbers.file.remarks
+    sample = _sample(cells.columns[name])
+    remarks = numbers.file.remarks
     if not _are_numbers(sample):
         return None
-    found, values = form or _counted_form(sample), _values(sample)
+    found = form or _counted_form(sample)
+    values = _values(sample)
     time = TimeColumns((name,), found) if found else None
     is_whole_days = found == "excel" and not (values % 1).any()
     if time and (found == DATES or is_whole_days):
@@ -248,7 +250,8 @@ def _has_clock(dates: list[str]) -> bool:
 
 def _with_clock(date: TimeColumns, cells: Cells, numbers: NumberReader, only_next: bool) -> TimeColumns:
     """Join bare dates with the time of day beside them, and with AM or PM beside that."""
-    names, dates = list(cells.columns), _sample(cells.columns[date.names[-1]])
+    names = list(cells.columns)
+    dates = _sample(cells.columns[date.names[-1]])
     if date.form == DATES and _has_clock(dates):
         return date
     at = names.index(date.names[-1])

@@ -78,7 +78,8 @@ def find_time_of_day(name: str, days: np.ndarray, cells: Cells, numbers: NumberR
     fitting = {own: seconds for own, seconds in each.items() if np.isfinite(seconds).all()}
     if not fitting:
         return None
-    first, is_same_day = next(iter(fitting)), np.diff(days[is_written]) == 0
+    first = next(iter(fitting))
+    is_same_day = np.diff(days[is_written]) == 0
     steps = {own: np.diff(seconds)[is_same_day] for own, seconds in fitting.items()}
     if is_same_day.any() and max((steps[first] >= 0).mean(), (steps[first] <= 0).mean()) < _MOSTLY:
         return None  # A clock runs one way.

@@ -21,7 +21,8 @@ def is_day_first(
     """Settle the order of day and month from a whole column, or else as `usual`; None if both agree."""
     if stamps.is_certain:
         return None
-    by_day, by_month = stamps.day_first != NO_TIME, stamps.month_first != NO_TIME
+    by_day = stamps.day_first != NO_TIME
+    by_month = stamps.month_first != NO_TIME
     only = {True: by_day & ~by_month, False: by_month & ~by_day}
     name = {True: "day", False: "month"}
     if given is not None:
@@ -156,10 +157,8 @@ def zone_of(zoned: np.ndarray, given: tzinfo | None, where: Where) -> tzinfo | N
 def utc_readings(local: np.ndarray, zone: tzinfo, where: Where) -> tuple[np.ndarray, np.ndarray]:
     """The earlier and the later instant that local stamps can mean. They differ when clocks go back."""
     index = pd.DatetimeIndex(local.view("datetime64[us]"))
-    summer, winter = (
-        index.tz_localize(zone, ambiguous=np.full(len(index), flag), nonexistent="NaT")
-        for flag in (True, False)
-    )
+    summer = index.tz_localize(zone, ambiguous=np.full(len(index), True), nonexistent="NaT")
+    winter = index.tz_localize(zone, ambiguous=np.full(len(index), False), nonexistent="NaT")
     if (skipped := summer.isna() & index.notna()).any():
         row = int(skipped.argmax())
         raise DataError(

@@ -41,7 +41,9 @@ class CellUnits:
     """
 
     def __init__(self, file: FileReport, shared: dict[str, str], stated: Callable[[str], Any]) -> None:
-        self.file, self.shared, self.stated = file, shared, stated
+        self.file = file
+        self.shared = shared
+        self.stated = stated
         self.units: dict[str, str] = {}
 
     def numbers(self, name: str, column: pa.Array, cells: list[str]) -> tuple[list[str], np.ndarray]:
@@ -65,7 +67,8 @@ class CellUnits:
         return bare, np.array([size or 1.0 for size in factors])
 
     def _settle(self, name: str, column: pa.Array, written: set[str]) -> None:
-        sample, stated = _numbers_of(column), self.stated(name).unit
+        sample = _numbers_of(column)
+        stated = self.stated(name).unit
         counts = Counter(unit for _, unit in sample)
         if not counts:
             return

@@ -31,7 +31,9 @@ _EITHER_WAY = r"^\D*[1-9]\d{0,2}[.,]\d{3}(\s*[^\d\s.,eEdD].*|\s+\D.*|\s*)$"  # 1
 # A reading this many times the usual ones is a corrupt word, and so is one of 1e20 beside any ordinary ones.
 # Alone, that may be a density of particles.
 _ABSURD_RATIO = 1e10
-_ORDINARY, _ABSURD, _ALWAYS_ABSURD = 1e12, 1e20, 1e29
+_ORDINARY = 1e12
+_ABSURD = 1e20
+_ALWAYS_ABSURD = 1e29
 
 
 @dataclass
@@ -96,7 +98,10 @@ class NumberReader:
     """
 
     def __init__(self, decimal: str | None, file: FileReport, usual: str | None, units: CellUnits) -> None:
-        self.decimal, self.file, self.usual, self.units = decimal, file, usual, units
+        self.decimal = decimal
+        self.file = file
+        self.usual = usual
+        self.units = units
         self.marks: dict[str, str] = {}
         self.absurd: dict[str, float] = {}
 
@@ -170,7 +175,8 @@ class NumberReader:
         if not len(rest):
             return result
         encoded = column.take(rest).dictionary_encode()
-        cells, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        cells = encoded.dictionary.to_pylist()
+        codes = encoded.indices.to_numpy()
         bare, factors = self.units.numbers(name, column, cells)
         values = np.array([to_number(cell, mark) for cell in bare], dtype=float)
         for code in np.flatnonzero(factors != 1):  # Through text, so that 1.47 kW is exactly 1470 W.
@@ -182,7 +188,8 @@ class NumberReader:
         ]
         result.texts.update({cells[code]: int(counts[code]) for code in unread})
         if unread:
-            positions, rows = np.full(len(cells), -1), np.full(len(column), -1)
+            positions = np.full(len(cells), -1)
+            rows = np.full(len(column), -1)
             positions[unread] = np.arange(len(unread))
             rows[rest] = positions[codes]
             result.words = pd.Categorical.from_codes(rows, [cells[code] for code in unread])

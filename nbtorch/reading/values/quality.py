@@ -108,7 +108,8 @@ def _split(name: str, by_name: dict[str, str]) -> tuple[str | None, str | None]:
     if (bare := "".join(parts).rstrip("0123456789")) in _ALL_NAMES:
         return bare, None
     for cut in range(1, len(parts)):
-        head, tail = "".join(parts[:cut]), "".join(parts[cut:])
+        head = "".join(parts[:cut])
+        tail = "".join(parts[cut:])
         for word, rest in ((tail, head), (head, tail)):
             if word in _ALL_NAMES and (sensor := by_name.get(rest)):
                 return word, sensor
@@ -145,7 +146,8 @@ class QualityReader:
     """
 
     def __init__(self, good: tuple[str, ...], is_opc: bool, file: FileReport) -> None:
-        self.good, self.file = good, file
+        self.good = good
+        self.file = file
         self.codes: dict[str, dict[str, bool | None]] = {}
         if is_opc:
             file.form["quality"] = "OPC"

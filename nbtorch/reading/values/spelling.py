@@ -30,11 +30,14 @@ def to_number(cell: str, mark: str) -> float | None:
     text = " ".join(cell.translate(_TO_ASCII).split()).lstrip("='").strip('"')
     sign = "+"
     if text.startswith(("-", "+")):
-        sign, text = text[0], text[1:].lstrip()
+        sign = text[0]
+        text = text[1:].lstrip()
     elif text.endswith("-"):
-        sign, text = "-", text[:-1]
+        sign = "-"
+        text = text[:-1]
     elif text.startswith("(") and text.endswith(")"):
-        sign, text = "-", text[1:-1]
+        sign = "-"
+        text = text[1:-1]
     match = _WRITTEN[mark].fullmatch(text)
     if match is None or not (match["whole"] or match["fraction"]):
         return None

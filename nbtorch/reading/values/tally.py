@@ -91,18 +91,24 @@ class Tally:
         self.whole = self.whole and bool((values == np.floor(values)).all())
         self._add_steps(values)
         while len(values):
-            low, high = float(values.min()), float(values.max())
+            low = float(values.min())
+            high = float(values.max())
             suspects = [end for end in {low, high} if end in _USUAL_SENTINELS]
             if not suspects or len(self.suspects) > 8:
-                self.low, self.high = min(self.low, low), max(self.high, high)
+                self.low = min(self.low, low)
+                self.high = max(self.high, high)
                 break
             self.suspects.update({end: int((values == end).sum()) for end in suspects})
             values = values[~np.isin(values, suspects)]
 
     def _add_steps(self, values: np.ndarray) -> None:
-        before, after = values[:-1], values[1:]
-        rises, falls = int((after > before).sum()), int((after < before).sum())
-        self.steps, self.rises, self.falls = self.steps + len(after), self.rises + rises, self.falls + falls
+        before = values[:-1]
+        after = values[1:]
+        rises = int((after > before).sum())
+        falls = int((after < before).sum())
+        self.steps = self.steps + len(after)
+        self.rises = self.rises + rises
+        self.falls = self.falls + falls
         if self.whole:
             self.steps_of_one += int((after == before + 1).sum())
             if self.has_few_values:

@@ -27,9 +27,8 @@ def band_figures(digest: Digest) -> list[tuple[str, Figure]]:
     gaps = digest.gaps(digest.scores.index, digest.positions)
     # A blank row in each gap keeps lines and bands from running across it.
     rows = np.insert(np.arange(len(where)), gaps, -1)
-    scores, observed = (
-        table.reset_index(drop=True).reindex(rows) for table in (digest.scores, digest.observed)
-    )
+    scores = digest.scores.reset_index(drop=True).reindex(rows)
+    observed = digest.observed.reset_index(drop=True).reindex(rows)
     (scores.index,) = broken_at(gaps, where)
     prefixes = {sensor: "" if "prediction" in scores else f"{sensor}_" for sensor in observed}
     bands = {

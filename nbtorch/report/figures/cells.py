@@ -15,7 +15,8 @@ from nbtorch.report.page import AMBER, BLUE, GREEN, GREY, INK, RED, literal, new
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LABELS, _FEW_CELLS = 8, 36
+_MOST_LABELS = 8
+_FEW_CELLS = 36
 _TWO_NUMBERS = re.compile(r"(\D*)(\d+)(\D+)(\d+)(\D*)")
 
 
@@ -42,11 +43,13 @@ def cell_map(alarm_counts: pd.Series) -> Figure:
     from matplotlib.colors import ListedColormap
     from matplotlib.ticker import MaxNLocator
 
-    names, counts = [str(name) for name in alarm_counts.index], alarm_counts.to_numpy(float)
+    names = [str(name) for name in alarm_counts.index]
+    counts = alarm_counts.to_numpy(float)
     named_places = _places(names)
     places = np.column_stack(np.divmod(range(len(names)), math.ceil(math.sqrt(2 * len(names)))))
     places = places if named_places is None else named_places
-    (top, left), (bottom, right) = places.min(0), places.max(0)
+    (top, left) = places.min(0)
+    (bottom, right) = places.max(0)
     grid = np.full((bottom - top + 1, right - left + 1), np.nan)
     grid[tuple((places - [top, left]).T)] = counts
 
@@ -73,7 +76,8 @@ def cell_map(alarm_counts: pd.Series) -> Figure:
 def roc_curves(curves: Mapping[str, Mapping[str, Any]]) -> Figure:
     """One panel an event, with a curve for each detector and one for the energy detector."""
     first = next(iter(curves.values()))
-    rates, lines = first["false_alarm_rates"], {"energy": first["energy_alarm_rates"]}
+    rates = first["false_alarm_rates"]
+    lines = {"energy": first["energy_alarm_rates"]}
     lines |= {name: roc["alarm_rates"] for name, roc in curves.items()}
     figure, plots = new_figure(1, len(lines["energy"]), height=2.8, sharey=True)
     for plot, event in zip(plots, lines["energy"], strict=True):

@@ -27,7 +27,8 @@ def control_charts(digest: Digest) -> Figure:
     where = digest.abscissa(digest.scores.index, digest.positions)
     gaps = digest.gaps(digest.scores.index, digest.positions)
     for plot, name in zip(axes, names, strict=True):
-        values, limit = digest.scores[name].to_numpy(), digest.about["limits"][name]
+        values = digest.scores[name].to_numpy()
+        limit = digest.about["limits"][name]
         positive = values[(values > 0) & np.isfinite(values)]
         floor = max(min(positive.min(initial=limit), limit / 2), limit / 1000)
         plot.plot(

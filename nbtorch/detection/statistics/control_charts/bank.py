@@ -51,7 +51,8 @@ class Bank(Charts):
         if charts is not None and (isinstance(charts, str | Mapping | Chart) or not charts):
             raise ConfigError(f"The charts of a bank are a list such as [shewhart, cusum], not {charts!r}.")
         check_flag("stuck", stuck)
-        self.charts, self.stuck = charts, stuck
+        self.charts = charts
+        self.stuck = stuck
 
     def designs(self, rows: int) -> list[Design]:
         charts = (

@@ -64,7 +64,8 @@ class Charts(HighestChart):
         self.standard_ = torch.stack([mean, torch.where(deviation > 1e-9, 1 / deviation, 1.0)])
         z *= self.standard_[1]
 
-        by_chart, by_residual = [], []
+        by_chart = []
+        by_residual = []
         wanted = self.designs(len(z))
         for position, name in enumerate(SIGNALS):
             designs = [design for design in wanted if design.signal == name]

@@ -22,7 +22,8 @@ ANCHOR = 4.0
 _WHITE = {"mean": (0.0, 1.0, 1.0), "variance": (0.798, 0.603, 0.62), "swing": (0.798, 0.603, 1.13)}
 # The furthest tail that a record is trusted to show, and its normal z.
 _SEEN_SHARE, _SEEN_LEVEL = 0.001, 3.09
-_DRIFT_BLOCKS, _DRIFT_ALLOWANCE = 4, 2.0
+_DRIFT_BLOCKS = 4
+_DRIFT_ALLOWANCE = 2.0
 _LONG_RUN_ROWS = 50
 
 
@@ -103,7 +104,8 @@ class HealthySignal:
 
 def gain_and_shift(design: Design, record: HealthySignal, size: Tensor) -> Tensor:
     """[2, C] the coefficients that put a chart of `size` [C] independent values on the common scale."""
-    gain, shift = design.terms.gain, design.terms.shift
+    gain = design.terms.gain
+    shift = design.terms.shift
     if design.slack is not None:
         # A CUSUM's slack is meant for white noise. So the signal is scaled by its long-run deviation, and
         # the slack is widened to let drift pass.
@@ -119,7 +121,9 @@ def gain_and_shift(design: Design, record: HealthySignal, size: Tensor) -> Tenso
 
 def _anchor(design: Design, record: HealthySignal, size: Tensor) -> Tensor:
     """[C] the value of a chart that is to read `ANCHOR`."""
-    signal, centre, views = record.values, record.centre, record.views
+    signal = record.values
+    centre = record.centre
+    views = record.views
     stride = max(1, min(int(0.3 / design.rate), len(signal) // 3000))
     values = path(signal, design.terms, stride)
     spread = mean_of(values.square()).sqrt().nan_to_num().clamp(min=design.white_spread())

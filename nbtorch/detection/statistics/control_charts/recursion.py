@@ -152,7 +152,9 @@ def _move_chart(terms: Coefficients, d: int, work: tuple[np.ndarray, ...], limit
     """Move chart `d` of every residual on, and raise the highest levels to its own."""
     signals, charts, highest = work
     charted = np.uint64(terms.by_chart[SIGNAL, d])
-    keep, floor, mirror = terms.by_chart[KEEP, d], terms.by_chart[FLOOR, d], terms.by_chart[MIRROR, d]
+    keep = terms.by_chart[KEEP, d]
+    floor = terms.by_chart[FLOOR, d]
+    mirror = terms.by_chart[MIRROR, d]
     ceiling = terms.by_chart[CEILING, d] * limit
     for c in range(len(highest)):
         present = not is_missing(signals[0, c])
@@ -166,7 +168,8 @@ def _move_chart(terms: Coefficients, d: int, work: tuple[np.ndarray, ...], limit
 def _count_repeats(observed: np.ndarray, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     counts = np.zeros(observed.shape)
     memory = before.copy()
-    last_reading, repeats = memory[0], memory[1]
+    last_reading = memory[0]
+    repeats = memory[1]
     for t in range(len(observed)):
         for j in range(observed.shape[1]):
             if not is_missing(observed[t, j]):
@@ -182,7 +185,8 @@ def _path(signal: np.ndarray, terms: Terms, stride: int) -> np.ndarray:
     values = np.empty(((count + stride - 1) // stride, width))
     charts = np.zeros(width)
     for t in range(count):
-        row, kept = signal[t], values[t // stride]
+        row = signal[t]
+        kept = values[t // stride]
         for c in range(width):
             present = not is_missing(row[c])
             charts[c] = _moved(charts[c], row[c], terms) if present else charts[c]

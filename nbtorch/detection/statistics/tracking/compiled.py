@@ -237,7 +237,8 @@ def _follow_signal(scales: Scales, k: int, work: _Work) -> None:
 @formula
 def _end_row(work: _Work, t: int, results: tuple[np.ndarray, ...]) -> None:
     value, levels, standing, advisory = results
-    top, is_any_standing = UNSCORED, False
+    top = UNSCORED
+    is_any_standing = False
     for j in range(len(work.present)):
         levels[t, j] = work.level[j] if work.present[j] else UNSCORED
         standing[t, j] = work.standing[j] * work.present[j] > 0

@@ -41,12 +41,14 @@ def advance(scales: Scales, rows: Rows, memory: Memory, limit: Tensor) -> tuple[
     if runs_compiled(limit):
         charted, after, _ = run_charts(as_arrays(scales), as_arrays(rows), as_arrays(memory), float(limit), 0)
         return Charted(*as_tensors(charted)), Memory(*as_tensors(after))
-    all_levels, all_standing = [], []
+    all_levels = []
+    all_standing = []
     for row in zip(*(part.unbind() for part in rows), strict=True):
         levels, standing, memory = _step(scales, Rows(*row), memory, limit)
         all_levels.append(levels)
         all_standing.append(standing)
-    levels, standing = torch.stack(all_levels), torch.stack(all_standing)
+    levels = torch.stack(all_levels)
+    standing = torch.stack(all_standing)
     return Charted(highest(levels), levels, standing, standing.any(1)), memory
 
 
@@ -96,7 +98,8 @@ def _moved_charts(
     scales: Scales, memory: Memory, distance: Tensor, present: Tensor, limit: Tensor
 ) -> tuple[Tensor, Heights]:
     """The charts [D, m] after one row, and the heights [4, m] of each signal's charts."""
-    charted, rate = scales.signal[:, None], scales.rate[:, None]
+    charted = scales.signal[:, None]
+    rate = scales.rate[:, None]
     follower = Follower(*memory.lasting[:, scales.signal].unbind())
     least_scale = torch.where(charted == LEVEL, scales.least_shift / limit, 0.0)
     scale = equations.chart_scale(scales.variance, follower, least_scale)

@@ -66,7 +66,9 @@ class Residuals(NamedTuple):
     @classmethod
     def of(cls, explained: list[Explanation]) -> Self:
         """The rows of some runs that have a residual."""
-        residuals, readings, errors = [], [], []
+        residuals = []
+        readings = []
+        errors = []
         for run in explained:
             is_scored = ~run.residual.isnan().all(2).all(1)
             residuals.append(run.residual[is_scored])

@@ -56,9 +56,11 @@ def signals_of(residual: Tensor, observed: Tensor, memory: Tensor) -> tuple[Tens
         results = run_signals(residual.contiguous().numpy(), observed.contiguous().numpy(), memory.numpy())
         signals, repeats, after = map(torch.from_numpy, results)
         return signals, repeats, after
-    all_signals, all_repeats = [], []
+    all_signals = []
+    all_repeats = []
     for views, reading in zip(residual.unbind(), observed.unbind(), strict=True):
-        change, level = views[0], views[-1]
+        change = views[0]
+        level = views[-1]
         missing = change.isnan() | level.isnan()
         signals_now, filters = _step(Filters(*memory.unbind()), change, level, reading)
         all_signals.append(torch.stack(signals_now).masked_fill(missing, torch.nan))
@@ -89,7 +91,8 @@ def run_signals(residual: np.ndarray, observed: np.ndarray, before: np.ndarray) 
     memory = before.copy()
     for t in range(count):
         for j in range(sensors):
-            change, level = residual[t, 0, j], residual[t, views - 1, j]
+            change = residual[t, 0, j]
+            level = residual[t, views - 1, j]
             if is_missing(change) or is_missing(level):
                 signals[t, :, j] = np.nan
                 continue

@@ -30,9 +30,13 @@ from nbtorch.parts import State
 
 _DEFAULT_WINDOW = 6
 SIGNS = {"rise": (1.0,), "fall": (-1.0,), "either": (1.0, -1.0)}
-_ROC_WINDOWS, _ROC_ENERGY = 10_000, 16.0
-_ROUNDING, _FAR_DEVIATIONS = 1e-9, 4.0
-_TAIL_RATES, _TAIL_WINDOWS, _HEAVY_TAIL = (1e-4, 1e-3), 10, 1.2
+_ROC_WINDOWS = 10_000
+_ROC_ENERGY = 16.0
+_ROUNDING = 1e-9
+_FAR_DEVIATIONS = 4.0
+_TAIL_RATES = (1e-4, 1e-3)
+_TAIL_WINDOWS = 10
+_HEAVY_TAIL = 1.2
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,8 @@ class Windows:
             return torch.ones_like(self.errors[:, 0], dtype=torch.bool)
         window = self.errors.shape[1]
         trend = sign * (torch.arange(window, device=self.errors.device)[:, None] - (window - 1) / 2)
-        rise, error_rise = (self.series * trend).sum(1), (self.errors * trend).sum(1)
+        rise = (self.series * trend).sum(1)
+        error_rise = (self.errors * trend).sum(1)
         is_far = sign * self.series.mean(1) > _FAR_DEVIATIONS * self.deviation
         return (rise > _ROUNDING) & ((rise > error_rise / 2) | is_far)
 
@@ -101,7 +106,9 @@ class WindowDetector(Statistic):
 
         With a `scaler`, windows are gathered from one-step errors, which it standardises.
         """
-        self.covariance_, self.groups_, self.scaler_ = covariance, groups, scaler
+        self.covariance_ = covariance
+        self.groups_ = groups
+        self.scaler_ = scaler
         self.tails_ = covariance.new_ones(len(covariance))
         self.design(covariance)
 
@@ -135,10 +142,8 @@ class WindowDetector(Statistic):
 
     def summary(self) -> dict[str, Any]:
         """ROC curves beside the energy detector's, for events of one energy that fill a window of noise."""
-        noise, rates = (
-            self._noise(self.covariance_, _ROC_WINDOWS, torch.Generator().manual_seed(0)),
-            torch.logspace(-3, -1, 9),
-        )
+        noise = self._noise(self.covariance_, _ROC_WINDOWS, torch.Generator().manual_seed(0))
+        rates = torch.logspace(-3, -1, 9)
         energy = Energy()
         energy.calibrate(self.covariance_, self.groups_)
         ramp = torch.arange(1.0, noise.shape[1] + 1, dtype=noise.dtype) * SIGNS[self.direction][0]
@@ -180,7 +185,8 @@ class WindowDetector(Statistic):
         else:
             window = self.covariance_.shape[-1]
             errors = torch.cat([state["errors"][1:], self.scaler_(_one_step_errors(explanation))])
-            windows, state = Windows(delayed(errors, window)), {"errors": errors[-window:]}
+            windows = Windows(delayed(errors, window))
+            state = {"errors": errors[-window:]}
         return self.measure(windows).masked_fill(windows.errors.isnan().any(1), torch.nan), state
 
     def _fit_one_step(self, healthy: list[Explanation]) -> None:
@@ -251,11 +257,14 @@ class Subspace(Energy):
         check_flag("matched", matched)
         if bandwidth is not None:
             check_share("bandwidth", bandwidth)
-        self.rank, self.bandwidth, self.matched = rank, bandwidth, matched
+        self.rank = rank
+        self.bandwidth = bandwidth
+        self.matched = matched
 
     def design(self, covariance: Tensor) -> None:
         window = self._window(self.rank, f"rank {self.rank}")
-        root, basis = whitening(covariance), slepian_basis(window, self.rank, self.bandwidth or 0.5 / window)
+        root = whitening(covariance)
+        basis = slepian_basis(window, self.rank, self.bandwidth or 0.5 / window)
         self.filters_ = (torch.linalg.qr(root @ basis).Q if self.matched else basis).mT @ root
 
 
@@ -275,7 +284,8 @@ class Growth(WindowDetector):
         super().__init__(window)
         check_count("degree", degree)
         check_choice("direction", direction, SIGNS)
-        self.degree, self.direction = degree, direction
+        self.degree = degree
+        self.direction = direction
 
     def design(self, covariance: Tensor) -> None:
         self._window(self.degree + 1, f"degree {self.degree}")

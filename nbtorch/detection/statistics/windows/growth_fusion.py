@@ -12,7 +12,8 @@ from nbtorch.detection.statistics.windows.shapes import growth_filter, signature
 from nbtorch.errors import check_choice, check_count, check_share
 from nbtorch.models.base import Explanation
 
-_SIMULATED_WINDOWS, _MOST_ROUNDS = 40_000, 20
+_SIMULATED_WINDOWS = 40_000
+_MOST_ROUNDS = 20
 
 
 class GrowthFusion(Subspace):
@@ -49,7 +50,10 @@ class GrowthFusion(Subspace):
         check_choice("gradual", gradual, (True, False, None))
         check_count("degree", degree)
         check_choice("direction", direction, SIGNS)
-        self.growth_rate, self.gradual, self.degree, self.direction = growth_rate, gradual, degree, direction
+        self.growth_rate = growth_rate
+        self.gradual = gradual
+        self.degree = degree
+        self.direction = direction
 
     def fit(self, healthy: list[Explanation]) -> None:
         horizons = healthy[0].horizons
@@ -59,9 +63,11 @@ class GrowthFusion(Subspace):
     def design(self, covariance: Tensor) -> None:
         super().design(covariance)
         self._window(self.degree + 1, f"degree {self.degree}")
-        self.slope_, self.ramps_ = growth_filter(covariance, self.degree), None
+        self.slope_ = growth_filter(covariance, self.degree)
+        self.ramps_ = None
         if self.scaler_ is None if self.gradual is None else self.gradual:
-            root, window = whitening(covariance), self._window(3, "gradual")
+            root = whitening(covariance)
+            window = self._window(3, "gradual")
             self.ramps_, self.jumps_ = (
                 normalize(shapes @ root, dim=-1, eps=0) @ root for shapes in signatures(window)
             )
@@ -88,7 +94,8 @@ class GrowthFusion(Subspace):
         # Errors are independent of the predictions, and the two add up to the series.
         covariance = getattr(self, "prediction_covariance_", None)
         predicted = None if covariance is None else self._noise(covariance, _SIMULATED_WINDOWS, generator)
-        subspace_rate, never_far = rate, noise.new_tensor(torch.inf)
+        subspace_rate = rate
+        never_far = noise.new_tensor(torch.inf)
         for _ in range(_MOST_ROUNDS):
             drawn = torch.from_numpy(chdtri(self.rank, quantiles * subspace_rate))
             errors = noise + inside * ((drawn / energy).sqrt() - 1)
@@ -96,7 +103,8 @@ class GrowthFusion(Subspace):
                 Windows(e, None if predicted is None else predicted + e, never_far) for e in (errors, -errors)
             )
             passed = float(torch.cat([self._grows(windows) for windows in both]).double().mean())
-            before, subspace_rate = subspace_rate, rate / max(passed, rate)
+            before = subspace_rate
+            subspace_rate = rate / max(passed, rate)
             if abs(subspace_rate / before - 1) < 0.005:
                 break
         return super().cell_limit(subspace_rate)
