@@ -184,7 +184,7 @@ class _Encoder:
             self._shared[id(value)] = value, self._encoded(value)
         return self._shared[id(value)][1]
 
-    def _encoded(self, value: Any) -> Any:
+    def _encoded(self, value: Any) -> Any:  # noqa: C901, PLR0912, PLR0911 (a case for each type)
         match value:
             case np.generic():
                 return value.item()
@@ -276,7 +276,7 @@ class _Decoder:
             self._shared[id(stored)] = self._decoded(stored)
         return self._shared[id(stored)]
 
-    def _decoded(self, stored: Any) -> Any:
+    def _decoded(self, stored: Any) -> Any:  # noqa: C901, PLR0911 (a case for each type)
         match stored:
             case {"part": str(name), "settings": settings, "learned": learned}:
                 return self._part(name, settings, learned, stored.get("layers", {}))

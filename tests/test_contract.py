@@ -149,7 +149,7 @@ def test_calibrating_moves_the_limit_and_not_the_model(monitor, plant, tmp_path)
     assert_same(result.expected, monitor.detect(fresh).expected)
 
 
-def test_a_fit_repeats_forgets_the_one_before_and_leaves_no_trace(
+def test_a_fit_repeats_forgets_the_one_before_and_leaves_no_trace(  # noqa: PLR0913 (fixtures and parameters)
     name, monitor, plant, faulty, tmp_path, monkeypatch, capfd
 ):
     monkeypatch.chdir(tmp_path)

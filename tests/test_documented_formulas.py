@@ -62,7 +62,7 @@ def fault(rows, start, stop, first, last=None):
         (600, 1000, 3, 1, 0.2, 0.75),
     ],
 )
-def test_severity(start, stop, first, last, size, factor):
+def test_severity(start, stop, first, last, size, factor):  # noqa: PLR0913 (fixtures and parameters)
     quoted(
         "reports.md",
         "`100 * size * sqrt(share of the record) * trend`",

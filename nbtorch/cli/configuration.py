@@ -55,7 +55,7 @@ class HydraRequest(NamedTuple):
 
     Attributes:
         overrides: As Hydra takes them, with their sweeps.
-        config: That of one of the runs, with its `hydra` node.
+        config: The config of one of the runs, with its `hydra` node.
         changed: The keys of that node that differ from Hydra's defaults.
         swept: The keys to which the command line gives several values.
         is_sweep: Whether there are to be several runs.

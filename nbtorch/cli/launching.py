@@ -62,7 +62,9 @@ def launch_with_hydra(command: str, request: HydraRequest, job: Callable[[DictCo
     arguments = [*request.overrides, f"hydra.{'sweep' if is_sweep else 'run'}.dir={quoted(root)}"]
     if not any(key_of(override) == "hydra.job.name" for override in arguments):
         arguments.append(f"hydra.job.name={command}")
-    with _as_a_hydra_program(["--multirun"] * is_sweep + arguments):
+    if is_sweep:
+        arguments.insert(0, "--multirun")
+    with _as_a_hydra_program(arguments):
         try:
             hydra.main(str(CONF), command, version_base="1.3")(task)()
         except (HydraException, OmegaConfBaseException) as error:

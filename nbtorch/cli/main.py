@@ -114,7 +114,13 @@ def _dispatch(arguments: list[str]) -> None:
 
         launch_with_hydra(name, request, partial(_run_job, name, flags.imports))
         return
-    jobs = configuration.jobs(*asked)
+    _run_jobs(name, flags, configuration.jobs(*asked))
+
+
+def _run_jobs(name: str, flags: argparse.Namespace, jobs: "Sequence[tuple[list[str], DictConfig]]") -> None:
+    """Run each job of a sweep, and go on after one that fails."""
+    from nbtorch.cli import configuration
+
     failed = []
     for number, (overrides, config) in enumerate(jobs, start=1):
         if flags.multirun:

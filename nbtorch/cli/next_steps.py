@@ -23,7 +23,7 @@ def accept_command(config: DictConfig, start: Any, end: Any, sensors: Sequence[s
 
 
 def _written(value: Any) -> str:
-    """In the grammar of overrides, with quotes only where they are needed."""
+    """Write a value in the grammar of overrides, with quotes only where they are needed."""
     if isinstance(value, dict):
         return "{" + ",".join(f"{key}:{_written(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):

@@ -49,7 +49,9 @@ def data_name(data: DictConfig) -> str | None:
         return str(data["_target_"]).rpartition(".")[2]
     paths = plain(data.get("path")) or []
     names = [Path(str(path)).name for path in (paths if isinstance(paths, list) else [paths])]
-    return ", ".join(names[:_FILES_NAMED] + ["…"] * (len(names) > _FILES_NAMED)) or None
+    if len(names) > _FILES_NAMED:
+        names = [*names[:_FILES_NAMED], "…"]
+    return ", ".join(names) or None
 
 
 def row_counter(done: str) -> Callable[[int], None]:
@@ -166,7 +168,7 @@ def _check_ready(folder: Path, results: Sequence[str], overwrite: bool) -> None:
             f"{folder} already holds {', '.join(existing)}. Choose another out, or add overwrite=true."
         )
     check_replaceable(folder / name for name in existing)
-    for leftover in folder.glob(".*.partial"):  # Of a run that was killed.
+    for leftover in folder.glob(".*.partial"):  # Left by a run that was killed.
         leftover.unlink()
     if shutil.disk_usage(folder).free < _LEAST_FREE_BYTES:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

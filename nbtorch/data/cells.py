@@ -19,12 +19,12 @@ def joined(runs: list[Tensor], gap: int) -> Tensor:
 
 
 def delayed(series: Tensor, width: int) -> Tensor:
-    """[T - width + 1, width, m]: every window of `series` [T, m], oldest row first."""
+    """Every window of `series` [T, m], oldest row first. Shape: [T - width + 1, width, m]."""
     return torch.stack([series[step : step + 1 - width or None] for step in range(width)], dim=1)
 
 
 def similar_cells(series: Tensor) -> Tensor:
-    """[m] a group number for each cell, the largest group first.
+    """A group number for each cell, the largest group first. Shape: [m].
 
     Cells stay together while their autocorrelation, skewness and kurtosis differ no more than the two
     halves of one cell's record do. A few cells are too few to tell, and each stays alone.
@@ -55,7 +55,9 @@ def similar_cells(series: Tensor) -> Tensor:
 
 
 def pooled_scale(series: Tensor, groups: Tensor) -> Tensor:
-    """[m] the size of each cell's steps, drawn towards its group's as far as chance explains the difference.
+    """The size of each cell's steps, drawn towards its group's as far as chance explains the difference.
+
+    Shape: [m].
 
     Steps are used because a slow series shows its variance only over a long record.
     """

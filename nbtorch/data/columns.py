@@ -41,7 +41,8 @@ def locate(wanted: Sequence[str], available: Iterable[Any]) -> list[int]:
     if missing := [name for name, found in matches.items() if not found]:
         spare = [name for name in names if name not in claimed]
         hint = nearest(missing[0], spare) if spare else f"They have only {listed(names)}."
-        raise DataError(f"The data lack the column{'s' * (len(missing) > 1)} {listed(missing, 20)}. {hint}")
+        noun = "columns" if len(missing) > 1 else "column"
+        raise DataError(f"The data lack the {noun} {listed(missing, 20)}. {hint}")
     for name, found in matches.items():
         if len(found) > 1:
             raise DataError(

@@ -32,12 +32,12 @@ class Provenance:
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> Self:
-        """That of a table. It is empty unless the table came from `read_table`."""
+        """The provenance of a table. It is empty unless the table came from `read_table`."""
         return cls(**json.loads(frame.attrs.get(_KEY, "{}")))
 
     @classmethod
     def joined(cls, frames: Sequence[pd.DataFrame]) -> Self:
-        """That of several runs together. Where they differ, the first prevails."""
+        """The provenance of several runs together. Where they differ, the first run's is kept."""
         each = [cls.of(frame) for frame in frames]
         return cls(
             {name: facts for own in reversed(each) for name, facts in own.sheet.items()},

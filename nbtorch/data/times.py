@@ -76,7 +76,7 @@ def _parsed(written: pd.Index) -> pd.DatetimeIndex | None:
     first = written[0]
     readings = []
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of the order of day and month, which is settled here.
+        warnings.simplefilter("ignore")  # pandas warns of the order of day and month, which is settled here.
         patterns: set[str | None] = {"ISO8601"}
         if isinstance(first, str) and not re.match(r"\d{4}-", first):
             orders = (

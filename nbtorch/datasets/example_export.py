@@ -23,7 +23,8 @@ _TAGS = {
 _START = "2025-06-01"
 _DAYS = 44
 _LEAKS = [("2025-06-17 08:00", "2025-06-17 20:00"), ("2025-07-11 06:00", "2025-07-12 06:00")]
-_REPLACED, _NEW_OFFSET = "2025-07-04 10:00", 0.6  # When the outlet thermometer was, and its error in °C.
+_REPLACED = "2025-07-04 10:00"  # When the outlet thermometer was replaced.
+_NEW_OFFSET = 0.6  # The new thermometer's error, in °C.
 _BAD_READINGS = 40
 
 

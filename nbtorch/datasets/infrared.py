@@ -19,7 +19,7 @@ def event_shape(event: str, scans: int = EVENT_SCANS) -> np.ndarray:
     return {"fire": ramp, "spike": (ramp == ramp[0]).astype(float), "cooling": ramp[::-1]}[event]
 
 
-def infrared_scan(
+def infrared_scan(  # noqa: PLR0913 (released arguments)
     scans: int = 600,
     ranges: int = 24,
     azimuths: int = 32,
@@ -90,7 +90,7 @@ def infrared_scan(
 class InfraredScan(Dataset):
     """`infrared_scan` as a data set: healthy scans, then 300 more that hold the events."""
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         scans: int = 1500,
         ranges: int = 24,

@@ -191,7 +191,7 @@ def _record(days: int, seed: int, start: str, period: str) -> tuple[np.random.Ge
 
 
 def _switches(event: Events, known: Sequence[str], rows: int, during: Sequence[float]) -> list[np.ndarray]:
-    """For each known event, 1 where it acts and 0 elsewhere."""
+    """One series for each known event, which is 1 while the event acts and 0 elsewhere."""
     chosen = as_names(event)
     for name in chosen:
         check_choice("event", name, known)

@@ -10,15 +10,17 @@ from nbtorch.detection.statistics.control_charts.recursion import Terms, path, s
 from nbtorch.models.base import Explanation
 
 _RATE = 0.1
-_ABNORMAL, _RAISED = 15.0, 5.0  # In robust deviations: what makes a period, and where it ends.
-_LEAST_DEVIATION = 0.02  # Of the residual's own, for one that is mostly exact.
+# In robust deviations: what makes a period, and where it ends.
+_ABNORMAL = 15.0
+_RAISED = 5.0
+_LEAST_DEVIATION = 0.02  # A share of the residual's deviation, for one that is mostly exact.
 _SENSORS_AT_ONCE = 64  # Keeps the intermediate tensors of a wide table small.
-_LONG_SHARE = 0.01  # Of the record. A shorter period hardly moves a scale or a limit.
+_LONG_SHARE = 0.01  # A share of the record. A shorter period hardly moves a scale or a limit.
 _RARE_SHARE = 0.07  # If long periods add up to more, they are the plant's own ways and will come again.
 
 
 def rare_and_long(periods: list[list[Any]], rows: int) -> list[list[Any]]:
-    """Those of the abnormal `periods` in a record of so many `rows` that would make a monitor blind."""
+    """Select the abnormal `periods` that would make a monitor blind, in a record of `rows` rows."""
     long = [period for period in periods if period[1] - period[0] >= _LONG_SHARE * rows]
     return long if sum(last - first for first, last, _ in long) <= _RARE_SHARE * rows else []
 

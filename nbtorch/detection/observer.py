@@ -192,7 +192,7 @@ class Observer(Module):
         return [self._explain(run, self.model_.initial_state())[0] for run in healthy.runs]
 
     def _deadbands(self) -> Tensor:
-        """[m] each sensor's own deadband, or the effect on it of the others', if that is more."""
+        """Each sensor's own deadband, or the effect on it of the others', if that is more. Shape: [m]."""
         given = self.deadband or {}
         sizes = torch.tensor([given.get(at, 0.0) for at in range(len(self.sensors_))], dtype=torch.float64)
         return sizes.maximum(self.model_.effect_on_expected(sizes))

@@ -100,7 +100,7 @@ class ConfidenceRegion(Module):
         return InputDensity(self.units, self.unknown_rate, self.min_width)
 
     def _unit_variances(self, log_activations: Tensor, squares: Tensor) -> Tensor:
-        """[h, n] from the units' log activations [N, h] and squared errors [N, n] with missing values."""
+        """Each unit's error variance [h, n], from log activations [N, h] and squared errors [N, n]."""
         present = squares.isfinite().to(squares.dtype)
         squares = squares.nan_to_num(0.0, 0.0)
         overall = squares.sum(0) / present.sum(0).clamp(min=1)

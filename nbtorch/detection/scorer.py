@@ -41,16 +41,19 @@ class Scored:
 
     @property
     def expected(self) -> Tensor:
-        """[T, m] what each sensor should have read."""
+        """What each sensor should have read. Shape: [T, m]."""
         expected = self.observation.explanation.expected
         return expected if self.signals is None else self.signals.expected(self.readings, expected)
 
     def by_sensor(self, values: Tensor) -> Tensor:
-        """[T, m] from a value for each column that the model judges."""
+        """Turn a value for each column that the model judges into one for each sensor. Shape: [T, m]."""
         return values if self.signals is None else self.signals.summed(values)
 
     def contributions(self) -> Tensor:
-        """[T, m] each sensor's share of the score, by the statistic that is furthest over its limit."""
+        """Each sensor's share of the score, by the statistic that is furthest over its limit.
+
+        Shape: [T, m].
+        """
         readings = self.observation.readings
         if len(readings) == 1:
             (reading,) = readings.values()
@@ -102,7 +105,7 @@ class Scorer(nn.Module):
 
     limits: Tensor
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (the parts of the chain)
         self,
         observer: Observer,
         limits: dict[str, float],

@@ -43,7 +43,7 @@ class _Line:
 
     def __init__(self) -> None:
         self.count = 0
-        self._sums = np.zeros(5)  # Of t, t^2, y, t y and y^2.
+        self._sums = np.zeros(5)  # The sums of t, t^2, y, t y and y^2.
 
     def add(self, t: np.ndarray, y: np.ndarray) -> None:
         self.count += len(t)
@@ -118,7 +118,7 @@ class AdvisoryTracker:
         self._scored = 0
         self._has_times = False
         self._run: Any = None
-        self._deviations = np.empty((0, 0))  # Of the latest scored rows.
+        self._deviations = np.empty((0, 0))  # The deviations in the latest scored rows.
 
     def feed(self, rows: ScoredRows) -> None:
         """Take the next rows."""

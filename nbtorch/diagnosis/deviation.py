@@ -21,7 +21,7 @@ class Deviation:
         mean: Its mean.
         spread: Its root mean square.
         jitter: The standard deviation of the sensor's own noise from row to row.
-        median_jitter: The same by a median, which no step or spike can raise.
+        median_jitter: The jitter measured by a median, which no step or spike can raise.
         usual_jitter: The jitter of healthy rows.
         usual_error: The spread of healthy rows.
     """

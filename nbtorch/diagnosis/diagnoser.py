@@ -17,8 +17,8 @@ from nbtorch.results.sensor_facts import SensorFacts
 from nbtorch.results.symptoms import Certainty, Course, Dynamics, Shift, Stuck, Symptom
 from nbtorch.signals.features import COSINE
 
-_LEAST_SHARE = 0.15  # Of the first sensor's contribution, for another to be named.
-_WORTH_CORRECTING = 0.05  # Of a deviation. A smaller correction would not show in its three digits.
+_LEAST_SHARE = 0.15  # A sensor is named if it contributes this share of what the first does.
+_WORTH_CORRECTING = 0.05  # A smaller share of a deviation would not show in its three digits.
 _ECHO = 0.3  # A deviation of which less is left without the known faults is an echo of them.
 _DWARFS = 4.0  # A sensor that is so many times further off, in its own range, comes before the monitor's.
 _FEWEST_MOVED = 3  # Two sensors that are off may be two faults. Three are a change of the process.

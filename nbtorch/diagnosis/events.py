@@ -21,11 +21,15 @@ from nbtorch.wording.tables import events_table
 
 _LOOK_BACK = 500  # The rows before an alarm in which its onset is looked for: five times the slowest chart.
 _ROWS_AT_ONCE = 20_000  # Bounds the memory of the remembered rows.
-_BUCKETS, _FEWEST_BUCKETS = 32, 2  # Enough to tell the quarters of an event apart.
+# Enough to tell the quarters of an event apart.
+_BUCKETS = 32
+_FEWEST_BUCKETS = 2
 
 # A sensor brings a new fault into a standing alarm if, for a block of alarmed rows, it is far off in its
 # usual errors, far more so than earlier in the event, and gains more of the score than any other.
-_BLOCK, _FAR_OFF, _FAR_MORE = 15, 5.0, 3.0
+_BLOCK = 15
+_FAR_OFF = 5.0
+_FAR_MORE = 3.0
 
 
 @dataclass
@@ -33,7 +37,7 @@ class _OpenEvent:
     """An event in progress. Its latest alarms stay pending, as they may yet turn out to begin another."""
 
     first_row: int
-    labels: pd.Index  # Of the rows at which it may have begun, the last of which is the first alarm.
+    labels: pd.Index  # The rows at which it may have begun. The last is the first alarm.
     lead_up: np.ndarray  # Those rows as they are remembered, and some before.
     newcomer: int | None  # The sensor that began it during a standing alarm.
     known: set[int]  # The sensors of the earlier events of the same standing alarm.
@@ -55,7 +59,7 @@ class EventTracker:
         about: What is known of the monitor, as in `Detection.about`. The less, the plainer the sentences.
 
     Attributes:
-        events: Those that have ended.
+        events: The events that have ended.
         instruments: The dead, stuck and out-of-range sensors of the same rows.
     """
 

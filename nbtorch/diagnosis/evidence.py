@@ -126,7 +126,7 @@ class Evidence:
         repeats: How often in succession the reading had come again.
         observed: The sensors, then the inputs.
         lead_up: The remembered rows before the first alarm. There may be none.
-        changed_for: In how many of those, at their end, the change had begun.
+        changed_for: The number of those rows, at their end, in which the change had begun.
         newcomer: The sensor that began the event during a standing alarm, if one did.
     """
 
@@ -159,7 +159,10 @@ class Evidence:
 
     @cached_property
     def stuck_sensors(self) -> np.ndarray:
-        """[m] whether a sensor was stuck for half the event, or flat all through it and found stuck in it."""
+        """Whether a sensor was stuck for half the event, or flat all through it and found stuck in it.
+
+        Shape: [m].
+        """
         rows = self.stuck.count.sum(0)
         is_flat = np.fmin.reduce(self.observed.low) == np.fmax.reduce(self.observed.high)
         return (2 * rows >= self.rows) | (is_flat[: self.sensors] & (rows > 0))
@@ -173,11 +176,11 @@ class Evidence:
         return replace(self, rows=int(channels["share"].count[:, 0].sum()), **channels)
 
     def led_up(self, channel: str) -> np.ndarray:
-        """[rows, m] a channel before the first alarm."""
+        """A channel before the first alarm. Shape: [rows, m]."""
         return self.lead_up[:, columns_of(channel, self.sensors)]
 
     def before(self, channel: str, rows: int) -> np.ndarray:
-        """[at most `rows`, m] a channel just before the change began."""
+        """A channel just before the change began. Shape: [at most `rows`, m]."""
         return self.led_up(channel)[: len(self.lead_up) - self.changed_for][-rows:]
 
     def ends(self) -> tuple[slice, slice]:

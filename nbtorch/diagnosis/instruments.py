@@ -18,7 +18,7 @@ from nbtorch.signals.stuck import INSTRUMENT_FAULT, INSTRUMENT_FAULT_IN_STOPS
 # A blank stretch is a fault at the same multiples of the usual as a flat one, but it needs fewer rows.
 _DEAD = INSTRUMENT_FAULT._replace(fewest=10)
 _FEWEST_OUT_OF_RANGE = 3  # One or two such readings are a glitch.
-_AT_REST = 0.005  # Of a sensor's range: so near to a value that it rests at, it rests too.
+_AT_REST = 0.005  # A sensor within this share of its range of its resting value is at rest.
 _SOONER_IN_ALARM = 2  # An alarm is evidence too, so within one a sensor is called stuck in half the rows.
 
 

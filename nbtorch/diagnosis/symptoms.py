@@ -30,7 +30,7 @@ from nbtorch.signals.stuck import FLAT_THROUGHOUT, SUSPECT_SENSOR
 ROWS_BEFORE = 60
 """Where a sensor stood before a change is taken from so many rows."""
 
-_NEGLIGIBLE = 1e-4  # Of the sensor's range: no instrument resolves less.
+_NEGLIGIBLE = 1e-4  # No instrument resolves a smaller share of its range.
 _GONE = 0.5  # A deviation that drops to this share of its size, and to about the usual error, is over.
 _AS_ACCEPTED = 0.25  # Within this share of an accepted level, the monitor takes a deviation for that level.
 _FEWEST_AT_FAULT = 3  # Fewer rows give no size of their own.
@@ -94,7 +94,7 @@ class SensorEvidence:
 
     @property
     def noise_ratio(self) -> float:
-        """Its jitter as a multiple of the usual."""
+        """The sensor's jitter, as a multiple of its usual jitter."""
         return self._jitter / self._usual_jitter
 
     @cached_property

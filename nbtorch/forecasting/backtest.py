@@ -46,7 +46,7 @@ class Backtest:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(
+    def of(  # noqa: PLR0913 (the settings of a backtest)
         cls,
         ensemble: BlockValidated,
         runs: list[tuple[Any, pd.Index, Tensor, int]],
@@ -185,7 +185,7 @@ class Backtest:
         return table.dropna(subset=["observed", *(method for method in _METHODS if method in table)])
 
 
-def _from_origins(
+def _from_origins(  # noqa: PLR0913 (the settings of a backtest)
     ensemble: BlockValidated, run: Tensor, origins: Tensor, horizon: int, season: int | None, coverage: float
 ) -> dict[str, np.ndarray]:
     forecast, rows = ensemble.look_ahead(run, origins, horizon)

@@ -109,13 +109,13 @@ class BlockValidated(Part):
         return run if self.wild_ is None else torch.from_numpy(self.wild_.hidden(run.numpy()))
 
     def floor(self, history: Tensor, origins: Tensor) -> np.ndarray:
-        """[B, 1, m] zero for a target that was never negative, in training or before the origin."""
+        """The least forecast [B, 1, m]: zero for a target that was never negative before the origin."""
         if self.never_negative_ is None:
             return np.full((len(origins), 1, len(self.mean_)), -np.inf)
         negatives = np.vstack([~self.never_negative_, history[:, : len(self.mean_)].numpy() < 0]).cumsum(0)
         return np.where(negatives[origins.numpy(), None], -np.inf, 0.0)
 
-    def interval(
+    def interval(  # noqa: PLR0913 (all are needed for one interval)
         self,
         run: Tensor,
         origins: Tensor,
@@ -132,7 +132,7 @@ class BlockValidated(Part):
         return lower.clip(min=self.floor(history, origins)), upper
 
     def diverged(self, forecast: np.ndarray, history: Tensor) -> np.ndarray:
-        """[..., steps] true from the step at which a forecast leaves all that was ever seen far behind."""
+        """Flag a forecast's steps [..., steps] from the first that lies far beyond anything seen before."""
         seen = np.vstack([self.extremes_, history[:, : len(self.mean_)].numpy()])
         is_far = far_outside(forecast, np.nanmin(seen, 0), np.nanmax(seen, 0))
         return np.logical_or.accumulate(is_far.any(-1), -1)
@@ -246,7 +246,7 @@ class Ensemble(BlockValidated):
     def _forecast(self, run: Tensor, origins: Tensor, steps: int) -> np.ndarray:
         return _averaged(self.members_, run, origins, steps)
 
-    def _fit_fold(
+    def _fit_fold(  # noqa: PLR0913 (a fold is its number and its two ends)
         self, healthy: Healthy, purpose: Purpose, training: Training, number: int, start: int, stop: int
     ) -> tuple[Predictor, list[tuple[Tensor, int]], bool]:
         """The model, its held-out runs with their first origins, and whether it diverges on them."""
@@ -287,7 +287,7 @@ def far_outside(
 
 
 def last_known(run: Tensor, origins: Tensor, m: int) -> np.ndarray:
-    """[B, m] the last reading of each target before each origin: the naive forecast."""
+    """The last reading of each target before each origin: the naive forecast. Shape: [B, m]."""
     return pd.DataFrame(run[:, :m].numpy()).ffill().to_numpy()[origins.numpy() - 1]
 
 
@@ -298,11 +298,17 @@ def trimmed_mean(each: np.ndarray) -> np.ndarray:
 
 
 def unseen_inputs(part: Healthy, whole: Healthy) -> tuple[str, ...]:
-    """Inputs of whose moves a part holds only a stray few, whose noise would pass for their effect."""
-    inputs = [record.rows()[:, len(whole.sensors) :] for record in (part, whole)]
-    usual = inputs[0].nanmedian(0).values
-    few, all_moves = (((rows - usual).abs() > 0).sum(0) for rows in inputs)
-    return tuple(compress(whole.inputs, ((few < _FEW_MOVES) & (_FEW_MOVES * few < all_moves)).tolist()))
+    """Name the inputs that leave their usual value in only a few rows of `part`, and in many more of `whole`.
+
+    Their effect cannot be estimated from so few rows.
+    """
+    inputs_in_part = part.rows()[:, len(whole.sensors) :]
+    inputs_in_whole = whole.rows()[:, len(whole.sensors) :]
+    usual = inputs_in_part.nanmedian(0).values
+    moves_in_part = ((inputs_in_part - usual).abs() > 0).sum(0)
+    moves_in_whole = ((inputs_in_whole - usual).abs() > 0).sum(0)
+    is_unseen = (moves_in_part < _FEW_MOVES) & (_FEW_MOVES * moves_in_part < moves_in_whole)
+    return tuple(compress(whole.inputs, is_unseen.tolist()))
 
 
 def _block(healthy: Healthy, start: int, stop: int, memory: int) -> Iterator[tuple[Tensor, int]]:

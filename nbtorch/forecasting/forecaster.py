@@ -61,8 +61,11 @@ class Forecaster(Stored):
         summary_: Plain facts about the fit, with the errors on held-out rows.
 
     Example:
-        >>> history = pd.DataFrame({"level": np.random.default_rng(0).normal(size=300).cumsum()})
-        >>> list(Forecaster("arx", folds=1).fit(history).forecast(history, 3))
+        >>> import nbtorch
+        >>> from nbtorch.datasets.simulators import condenser
+        >>> history = condenser(days=1)[["water_temperature"]]
+        >>> forecaster = nbtorch.Forecaster("arx", folds=1).fit(history)
+        >>> list(forecaster.forecast(history, 3))
         ['forecast', 'lower', 'upper']
     """
 
@@ -79,7 +82,7 @@ class Forecaster(Stored):
     input_range_: np.ndarray
     region_: InputDensity | None
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         model: Predictor | str | Mapping[str, Any] | None = None,
         *,

@@ -123,7 +123,7 @@ class Intervals(Part):
         return forecast + below.clip(max=0) * widening, forecast + above.clip(min=0) * widening
 
     def mean_error(self, conditions: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """[N, m] the absolute error to expect under `conditions` [N, c], `steps` [N] ahead."""
+        """The absolute error to expect under `conditions` [N, c], `steps` [N] ahead. Shape: [N, m]."""
         return self.sizes_[steps.clip(max=len(self.sizes_)).astype(int) - 1] * self._spread(conditions)
 
     def _quantile(self, level: float) -> np.ndarray:
@@ -132,7 +132,7 @@ class Intervals(Part):
         return (below + 1 - place) * self.quantiles_[below] + (place - below) * self.quantiles_[below + 1]
 
     def _spread(self, conditions: np.ndarray) -> np.ndarray:
-        """[..., m] the relative size of errors under `conditions` [..., c]."""
+        """The relative size of errors under `conditions` [..., c]. Shape: [..., m]."""
         log_spread = np.nan_to_num((conditions - self.centre_) / self.scale_) @ self.coefficients_
         return np.exp(log_spread.clip(*self.log_spread_range_))
 

@@ -21,7 +21,7 @@ class Outlook:
         index: [T]
         values: [T, targets + inputs]
         origin: The first step to forecast.
-        labels: Those of the steps to forecast. Without a clock they are the future table's own.
+        labels: The labels of the steps to forecast. Without a clock they are the future table's own.
         future_steps: The step nearest to each row of the future table, counted from the origin.
     """
 

@@ -44,9 +44,10 @@ class SoftSensor(Stored):
         summary_: Plain facts about the fit, with the errors on held-out readings.
 
     Example:
+        >>> import nbtorch, numpy as np, pandas as pd
         >>> flow = np.random.default_rng(0).normal(size=600)
         >>> plant = pd.DataFrame({"flow": flow, "purity": np.where(np.arange(600) % 10, np.nan, 2 * flow)})
-        >>> sensor = SoftSensor("purity").fit(plant)
+        >>> sensor = nbtorch.SoftSensor("purity").fit(plant)
         >>> float(sensor.estimate(pd.DataFrame({"flow": [1.5]}))["estimate"].iloc[0].round(2))
         3.0
     """
@@ -61,7 +62,7 @@ class SoftSensor(Stored):
     blend_: Blend
     input_range_: np.ndarray
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         target: str,
         inputs: str | Sequence[str] | None = None,

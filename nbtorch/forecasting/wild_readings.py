@@ -9,9 +9,12 @@ from nbtorch.errors import counted, warn
 from nbtorch.parts import Part
 
 _NEIGHBOURS = 7  # The median of so many is blind to three wild readings in a row.
-_RARE_SHARE, _RARE_COUNT = 0.01, 3  # More readings than both of these belong to the process.
+# More readings than both of these belong to the process.
+_RARE_SHARE = 0.01
+_RARE_COUNT = 3
 _TIMES_A_RARE_SPIKE = 8  # Heavy-tailed processes, such as rain, stay well below this.
-_RANGES_FOR_AN_INPUT, _RANGES_FOR_THE_LATEST = 20, 5  # An input may pulse, and a target may really jump.
+_RANGES_FOR_AN_INPUT = 20  # An input may pulse.
+_RANGES_FOR_THE_LATEST = 5  # A target may really jump.
 
 
 class WildReadings(Part):
@@ -32,7 +35,7 @@ class WildReadings(Part):
         return self
 
     def __call__(self, run: np.ndarray) -> np.ndarray:
-        """[T, m] true at the wild readings of a run [T, targets + inputs]."""
+        """Flag the wild readings [T, m] of a run [T, targets + inputs]."""
         low, high = self.extremes_
         targets = run[:, : len(low)]
         margin = np.where(high > low, _RANGES_FOR_THE_LATEST * (high - low), np.inf)
@@ -47,7 +50,7 @@ class WildReadings(Part):
         return is_wild
 
     def confirmed(self, run: np.ndarray) -> np.ndarray:
-        """[T, m] those wild readings after which the target came back, so that no score should count them."""
+        """Flag the wild readings [T, m] after which the target came back. No score should count them."""
         is_wild = self(run)
         (low, high) = self.extremes_
         targets = run[:, : len(low)]
@@ -90,7 +93,7 @@ def without_spikes(
     return values
 
 
-def checked(
+def checked(  # noqa: PLR0913 (the columns and their roles)
     wild: WildReadings | None,
     values: np.ndarray,
     index: pd.Index,

@@ -34,7 +34,7 @@ _MOST_UNNAMED_TARGETS = 5
 _SEARCH_EPOCHS = 60
 
 
-def identify_model(
+def identify_model(  # noqa: PLR0913 (fixtures and parameters)
     history: Tables,
     target: str | Sequence[str] | None = None,
     inputs: str | Sequence[str] | None = None,
@@ -68,10 +68,10 @@ def identify_model(
             seasons and dead times that a linear analysis finds.
         window: How many lags of each signal are offered at a time.
         cutoff: Regressors whose sensitivity scores below this are dropped together, if the refit is no worse.
-        max_rows: Of a longer record, only this many of the latest rows are used.
+        max_rows: Only this many of the latest rows of a longer record are used.
         horizon: The structures are finally judged on forecasts of this many steps. None is as a `Forecaster`.
-        calendar: That of those forecasts, as in a `Forecaster`.
-        timezone: Likewise.
+        calendar: The calendar of those forecasts, as in a `Forecaster`.
+        timezone: The time zone of that calendar.
         compare: False skips those forecasts, and chooses by the one-step error alone.
         training: How each candidate is optimised. Levenberg-Marquardt gets 60 epochs by default.
         progress: Is called with a line of text about each candidate.

@@ -92,7 +92,7 @@ def correlogram(later: np.ndarray, earlier: np.ndarray, lags: int) -> np.ndarray
 
 
 def partial_autocorrelation(autocorrelation: np.ndarray) -> np.ndarray:
-    """From lag 0, like its argument: the last coefficient of the autoregression of each order."""
+    """The last coefficient of the autoregression of each order. It starts at lag 0, like its argument."""
     orders = range(1, len(autocorrelation))
     # Least squares, as gaps can make the equations singular.
     fits = (np.linalg.lstsq(toeplitz(autocorrelation[:p]), autocorrelation[1 : p + 1])[0] for p in orders)

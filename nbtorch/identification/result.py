@@ -30,11 +30,11 @@ class Identification:
     Attributes:
         model: The chosen structure with its lags, as fitted during the search.
         targets: The columns that it predicts.
-        inputs: Those of the candidate inputs that it uses.
+        inputs: The candidate inputs that it uses.
         ladder: A row for each candidate structure and target: regressors, and one-step errors in its units.
         tests: A row for each target and residual test, on the test rows.
-        sensitivity: Of the chosen model.
-        wide_sensitivity: Of the same structure with the first window of lags added.
+        sensitivity: How much the chosen model depends on each regressor.
+        wide_sensitivity: The sensitivity of the same structure with the first window of lags added.
         test_rows: The targets and all candidate inputs in the test rows. Missing rows part the runs.
         residuals: The chosen model's one-step errors there, a column a target.
         rows: How many rows served for `fit`, `selection` and `test`.

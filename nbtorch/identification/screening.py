@@ -27,7 +27,7 @@ _LARGEST_ERROR = 5
 
 
 def screen(healthy: Healthy, terms: Collection[Term], products: bool) -> set[Term]:
-    """Those of `terms` that a linear model needs, or with `products` a quadratic one."""
+    """Select the `terms` that a linear model needs, or with `products` a quadratic one."""
     regressors = Regressors.of(healthy.sensors, healthy.inputs, lags_of(terms))
     scaler = Scaler().fit(healthy.rows())
     record = PaddedRuns.of([scaler(run) for run in healthy.runs], regressors)

@@ -35,7 +35,7 @@ class Sensitivity:
         return cls(function.input_jacobian(inputs[is_fitted]).cpu().numpy(), list(names))
 
     def scores_by_output(self) -> np.ndarray:
-        """[m, n], from 0 to 1."""
+        """The score of each regressor for each output, from 0 to 1. Shape: [m, n]."""
         sizes = np.quantile(np.abs(self.slopes), _SLOPE_QUANTILE, axis=0)
         return sizes / np.maximum(sizes.max(1, keepdims=True), np.finfo(sizes.dtype).tiny)
 

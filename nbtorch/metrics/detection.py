@@ -143,7 +143,7 @@ def _onsets(flags: Tensor, starts: Tensor | None) -> Tensor:
 
 
 def _delays(alarm: Tensor, faulty: Tensor, starts: Tensor | None) -> Tensor:
-    """For each fault, the rows until its first alarm, or -1 if it has none."""
+    """Count the rows from each fault's start to its first alarm; -1 if it has none."""
     onsets = _onsets(faulty == 1, starts)
     first_rows = onsets.nonzero()[:, 0]
     hits = (alarm.bool() & (faulty == 1)).nonzero()[:, 0]

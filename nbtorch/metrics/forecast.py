@@ -129,7 +129,7 @@ class AkaikeCriterion(MeanSquaredError):
 
     Args:
         parameters: The model's number of parameters, m.
-        base: Of the logarithm. The thesis uses 10, which upsets the balance that model selection needs.
+        base: The logarithm's base. The thesis uses 10, which upsets the balance that selection needs.
     """
 
     def __init__(self, parameters: int, base: float = math.e, **options: Any) -> None:

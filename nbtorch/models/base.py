@@ -199,8 +199,8 @@ class Explanation:
         blocks: The named blocks of a distributed model.
         horizons: The errors of a predictor that looks several rows ahead.
         inputs_known: [T] whether the inputs, apart from any lagged outputs, are like those of training.
-        first_row: Of an out-of-fold explanation: where in the training record it begins.
-        in_service: Of an out-of-fold explanation: `residual` as the finished model will scale it.
+        first_row: Where in the training record an out-of-fold explanation begins.
+        in_service: The `residual` of an out-of-fold explanation, as the finished model will scale it.
     """
 
     observed: Tensor
@@ -323,7 +323,9 @@ class NormalModel(Trainable):
         return False
 
     def effect_on_expected(self, shifts: Tensor) -> Tensor:
-        """[m] the most that another sensor's lasting shift, of `shifts` [m], moves each expected value.
+        """The most that another sensor's lasting shift, of `shifts` [m], moves each expected value.
+
+        Shape: [m].
 
         A deadband and `accept` then cover that effect as well. Zero, if the model cannot tell.
         """

@@ -36,12 +36,14 @@ class HealthyDataModule(LightningDataModule):
         scaler: Their standardisation, of the targets and then the inputs.
 
     Example:
-        >>> data = HealthyDataModule(normal, inputs="load")
+        >>> import nbtorch
+        >>> from nbtorch.datasets.simulators import condenser
+        >>> data = nbtorch.HealthyDataModule(condenser(days=1), inputs="load")
         >>> len(data.training_record), data.training_record.inputs
-        (900, ['load'])
+        (864, ['load'])
     """
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         normal: Tables,
         *,

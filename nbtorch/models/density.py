@@ -23,7 +23,9 @@ from nbtorch.training.training import Training
 
 _MOST_ROWS_TO_FIT = 3000  # Nearly 200 rows for each of 16 units.
 _MOST_ROWS_TO_RANK = 50_000  # A low percentile needs many more.
-_MOST_ITERATIONS, _LEAST_GAIN = 60, 2e-4  # A smaller gain in log-likelihood a row hardly moves the bound.
+# A smaller gain in log-likelihood a row hardly moves the bound.
+_MOST_ITERATIONS = 60
+_LEAST_GAIN = 2e-4
 _TIE = 1e-7  # Discrete conditions put many rows exactly on the bound, and rounding must not cast them out.
 
 
@@ -101,7 +103,10 @@ class InputDensity(Module):
         }
 
     def log_activations(self, conditions: Tensor) -> Tensor:
-        """[T, h] each unit's log density. A missing condition counts as typical, so the others decide."""
+        """Each unit's log density. A missing condition counts as typical, so the others decide.
+
+        Shape: [T, h].
+        """
         points = self.scaler_(conditions)
         scales = self.network_.scales()
         missing = ~points.isfinite()

@@ -37,8 +37,17 @@ class NormalBehaviour(NormalModel):
             `published` is the thesis's rule: two deviations, and an alarm on 2 rows of 3.
 
     Example:
-        >>> monitor = Monitor(NormalBehaviour(), target="flow", inputs="load", training=brief).fit(normal)
-        >>> monitor.detect(normal.assign(flow=normal["flow"] + 50)).scores["state"].mode()[0]
+        >>> import nbtorch
+        >>> from nbtorch.datasets.simulators import condenser
+        >>> monitor = nbtorch.Monitor(
+        ...     nbtorch.NormalBehaviour(),
+        ...     target="vacuum",
+        ...     inputs=["load", "water_temperature"],
+        ...     training=nbtorch.Training(max_epochs=3),
+        ... )
+        >>> healthy = condenser(days=1)
+        >>> faulty = healthy.assign(vacuum=healthy["vacuum"] + 50)
+        >>> monitor.fit(healthy).detect(faulty).scores["state"].mode()[0]
         'fault'
     """
 

@@ -8,7 +8,10 @@ from torch.nn.functional import pad
 
 
 def windows_of(runs: list[Tensor], length: int, stride: int) -> Tensor:
-    """[N, length, columns] a window every `stride` rows of each run. NaN fills the last one of a run."""
+    """A window every `stride` rows of each run. NaN fills the last one of a run.
+
+    Shape: [N, length, columns].
+    """
     pieces = []
     for run in runs:
         last_start = stride * max(math.ceil((len(run) - length) / stride), 0)

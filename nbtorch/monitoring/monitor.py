@@ -103,7 +103,7 @@ class Monitor(Stored):
     signals_: Signals | None = None
     reading_: dict[str, Any] | None = None
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         model: NormalModel | Approximator | Choice | None = None,
         *,
@@ -227,7 +227,7 @@ class Monitor(Stored):
 
         Args:
             period: The rows, with every column that detection needs.
-            sensors: Those that it was healthy for. None is all of them.
+            sensors: The sensors that were healthy in it. None means all.
         """
         self._check_fitted()
         observer = copy.deepcopy(self.observer_)

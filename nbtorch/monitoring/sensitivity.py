@@ -33,7 +33,7 @@ def judged(option: str, names: Sequence[Any], sensors: Sequence[str]) -> list[in
 
 
 def limits_in_force(observer: Observer, limits: Mapping[str, float]) -> dict[str, float]:
-    """For each statistic, the value at which it makes the overall score exceed."""
+    """The value at which each statistic takes the overall score over its limit."""
     factor = 1.0 if len(observer.names) == 1 else limits["score"]
     return {name: factor * limits[name] for name in observer.names}
 

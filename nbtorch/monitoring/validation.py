@@ -14,7 +14,7 @@ from nbtorch.training.trainable import Trainable
 
 _CHECKED_RATES = (0.001, 0.003, 0.01, 0.03, 0.1)
 _CHARTED_ROWS = 5000  # More would not be told apart in a picture.
-_MOST_ROWS = 50_000  # Of a longer record only the end is scored again.
+_MOST_ROWS = 50_000  # Only the end of a longer record is scored again.
 
 
 def validation_figures(monitor: Monitor) -> dict[str, float]:
@@ -69,7 +69,7 @@ def _is_held_out(monitor: Monitor) -> bool:
 
 
 def _relative_errors(monitor: Monitor) -> dict[str, float]:
-    """Of the sensors that moved."""
+    """The relative error of each sensor that moved."""
     columns = monitor.baseline_["columns"] if monitor.baseline_ else {}
     return {
         name: facts["error"] / facts["deviation"]

@@ -9,7 +9,9 @@ from torch import Tensor
 def smallest_success(
     succeeds: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, halvings: int
 ) -> Tensor:
-    """[m] the smallest sizes between `low` and `high` that were seen to succeed; infinite if `high` fails.
+    """The smallest sizes between `low` and `high` that were seen to succeed; infinite if `high` fails.
+
+    Shape: [m].
 
     >>> found = smallest_success(lambda size: size > 3, torch.ones(2), torch.tensor([100.0, 2.0]), 12)
     >>> [round(size, 2) for size in found.tolist()]

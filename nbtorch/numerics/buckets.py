@@ -56,7 +56,7 @@ class Buckets:
         self.rows += len(values)
 
     def means(self) -> np.ndarray:
-        """[buckets, columns], NaN where a bucket has no value."""
+        """The mean of each bucket, or NaN if it has no value. Shape: [buckets, columns]."""
         return ratio(self.total, self.count)
 
 

@@ -15,8 +15,12 @@ from nbtorch.parts import Module
 
 MOST_DIMENSIONS = 6000  # Such a covariance takes 290 MB, and a fit holds several.
 
-_RELATIVE_FLOOR, _ABSOLUTE_FLOOR = 1e-9, 1e-18  # Smaller variances are rounding, and would swamp a distance.
-_EM_STEPS, _EM_ROWS = 20, 20_000  # These bound the time that gaps add to a fit.
+# Smaller variances are rounding, and would swamp a distance.
+_RELATIVE_FLOOR = 1e-9
+_ABSOLUTE_FLOOR = 1e-18
+# These bound the time that gaps add to a fit.
+_EM_STEPS = 20
+_EM_ROWS = 20_000
 _CELLS_AT_ONCE = 4_000_000  # 32 MB of float64.
 
 
@@ -73,7 +77,7 @@ class JointGaussian(Module):
         return torch.where(missing, self.mean_ + shift, rows)
 
     def reconstruction_contributions(self, rows: Tensor) -> Tensor:
-        """[T, d] the log-likelihood gained by correcting each entry alone; 0 for a missing one.
+        """The log-likelihood gained by correcting each entry alone; 0 for a missing one. Shape: [T, d].
 
         It is largest for an entry that alone is far wrong, however the columns are correlated (Alcala and
         Qin, "Reconstruction-based contribution for process monitoring").
@@ -93,7 +97,7 @@ class JointGaussian(Module):
         return (pull.square() / (2 * (sharpness - lost).maximum(1e-14 * sharpness))).masked_fill(missing, 0.0)
 
     def whiten(self, rows: Tensor) -> Tensor:
-        """[T, d] whose squares add up to the squared Mahalanobis distance of complete `rows`."""
+        """Whiten complete `rows` [T, d], so that their squares add up to the squared Mahalanobis distance."""
         return (rows - self.mean_) @ self.whitener_
 
     def _estimate(self, rows: Tensor, uncertainty: Tensor | float = 0.0) -> None:
@@ -129,7 +133,7 @@ class JointGaussian(Module):
                     yield where, columns, self.precision_[columns[:, :, None], columns[:, None]]
 
     def _systems(self, missing: Tensor) -> Tensor:
-        """[T, d, d] the precision among each row's missing entries, and the identity elsewhere."""
+        """The precision among each row's missing entries, and the identity elsewhere. Shape: [T, d, d]."""
         identity = torch.eye(missing.shape[1], dtype=self.precision_.dtype, device=missing.device)
         return torch.where(missing[:, :, None] & missing[:, None], self.precision_, identity)
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 def column_quantiles(values: Tensor, *shares: float) -> tuple[Tensor, ...]:
-    """For each share, the order statistic along the first dimension; 0 where all are missing.
+    """The order statistic of each share, along the first dimension; 0 where all values are missing.
 
     This is many times quicker than `nanquantile`, and has no limit on the size.
     """

@@ -10,7 +10,7 @@ _LARGEST = 1e50  # The product of two is still far from overflow.
 def roughness(
     observed: np.ndarray, deviation: np.ndarray, turns: Mapping[int, float] | None = None
 ) -> np.ndarray:
-    """For each row but the first two, a term whose mean is the variance of the sensor's own noise.
+    """A term for each row but the first two, whose mean is the variance of the sensor's own noise.
 
     The process bends the reading alone, and a noisy neighbour bends the expected value alone. Only the
     sensor's own noise is in both the reading and its deviation, so only that is left in the product of

@@ -58,12 +58,17 @@ def evaluate(
         Rates are shares, and what the data cannot measure is NaN.
 
     Example:
+        >>> import nbtorch
         >>> from nbtorch.datasets.simulators import condenser
-        >>> monitor, leak = Monitor("pca").fit(condenser(2)), condenser(1, seed=1, event="leak")
-        >>> evaluate(monitor, leak, [0] * 720 + [1] * 720).index.names
+        >>> monitor = nbtorch.Monitor("pca").fit(condenser(days=2))
+        >>> leak = condenser(days=1, seed=1, event="leak")
+        >>> labels = [0] * 720 + [1] * 720
+        >>> nbtorch.evaluate(monitor, leak, labels).index.names
         FrozenList(['fault', 'statistic'])
     """
-    if isinstance(data, Mapping) == (labels is not None) or (isinstance(data, Mapping) and not data):
+    is_one_test = not isinstance(data, Mapping) and labels is not None
+    are_named_tests = isinstance(data, Mapping) and len(data) > 0 and labels is None
+    if not (is_one_test or are_named_tests):
         raise ConfigError("evaluate takes data and their labels, or a mapping of names to (data, labels).")
     tests = data if isinstance(data, Mapping) else {"": (data, labels)}
     measured = [

@@ -61,7 +61,7 @@ class Signature(Part):
         return self
 
     def similarity(self, other: "Signature") -> float:
-        """From 0, for nothing in common, to 1."""
+        """How alike two patterns are, from 0 (nothing in common) to 1."""
         _, mine, theirs = np.intersect1d(
             self.sensors_, other.sensors_, assume_unique=True, return_indices=True
         )
@@ -80,10 +80,12 @@ class Patterns(Stored):
         threshold: An event less similar than this to every labelled one is `new`.
 
     Example:
+        >>> import nbtorch
         >>> from nbtorch.datasets.simulators import condenser
-        >>> monitor = Monitor("pca").fit(condenser(2))
-        >>> march, april = (condenser(1, seed, event="leak") for seed in (1, 2))
-        >>> patterns = Patterns().add("air leak", monitor, march, event="all")
+        >>> monitor = nbtorch.Monitor("pca").fit(condenser(days=2))
+        >>> march = condenser(days=1, seed=1, event="leak")
+        >>> april = condenser(days=1, seed=2, event="leak")
+        >>> patterns = nbtorch.Patterns().add("air leak", monitor, march, event="all")
         >>> patterns.match(monitor.detect(april))["pattern"].iloc[-1]
         'air leak'
     """
@@ -101,7 +103,7 @@ class Patterns(Stored):
         """A row for each labelled event: `label`, `start`, `end`, `rows` in alarm, and its main `sensors`."""
         return pd.DataFrame(self.examples_, columns=["label", "start", "end", "rows", "sensors"])
 
-    def add(
+    def add(  # noqa: PLR0913 (released arguments)
         self,
         label: str,
         monitor: Monitor,
@@ -153,7 +155,7 @@ class Patterns(Stored):
         return self
 
     def match(self, rows: ScoredRows, events: pd.DataFrame | None = None) -> pd.DataFrame:
-        """For each event its `pattern` or `new`, and the `nearest` label with its `similarity`.
+        """Name each event's `pattern` (or `new`), and give the `nearest` label with its `similarity`.
 
         Args:
             rows: What `Monitor.detect` returned.
@@ -207,7 +209,7 @@ class Patterns(Stored):
 
 
 def _deviations(monitor: Monitor) -> np.ndarray:
-    """[m] the healthy error of each sensor. An angle may be two features, whose variances add."""
+    """The healthy error of each sensor. An angle may be two features, whose variances add. Shape: [m]."""
     deviations = monitor.observer_.deviation_
     signals = monitor.signals_
     return (deviations if signals is None else signals.summed(deviations[None] ** 2)[0].sqrt()).numpy()
@@ -242,7 +244,7 @@ def _chosen_alarms(result: Detection, event: int | str | None, start: Any, end: 
 
 
 def _between(index: pd.Index, start: Any, end: Any) -> np.ndarray:
-    """As pandas slices an index, so that `end="2025-03-02"` takes in the whole of that day."""
+    """Select rows as pandas slices an index, so that `end="2025-03-02"` takes in that whole day."""
     times = time_index(index)
     labels = index.get_level_values(-1) if times is None else times
     try:

@@ -23,11 +23,15 @@ from nbtorch.signals.features import COSINE
 
 _TRIAL_ROWS = 200
 _LEAD_ROWS = 80
-_LEAST_ERROR = 1e-4  # Of its range, for a sensor that never moved.
+_LEAST_ERROR = 1e-4  # The share of its range that counts as the error of an exact sensor.
 _MOST_TRIED = 64  # Sensors. Each takes a scoring run for every halving.
-_SMALLEST, _LARGEST, _HALVINGS = 0.25, 256.0, 5  # In usual errors; this finds a size to within a quarter.
+# In usual errors; this finds a size to within a quarter.
+_SMALLEST = 0.25
+_LARGEST = 256.0
+_HALVINGS = 5
 # An event in the training record is suspect from this length and this multiple of the limit.
-_SUSPECT_ROWS, _SUSPECT_PEAK = 10, 3.0
+_SUSPECT_ROWS = 10
+_SUSPECT_PEAK = 3.0
 
 
 def review_training(
@@ -83,7 +87,7 @@ def _suspects(monitor: Monitor, result: Detection) -> list[Suspect]:
 
 
 def _smallest_biases(monitor: Monitor, frame: pd.DataFrame, result: Detection) -> dict[str, float | None]:
-    """For each sensor, the least bias that puts half of a healthy stretch in alarm, whichever its sign."""
+    """Find each sensor's least bias, of either sign, that puts half of a healthy stretch in alarm."""
     is_quiet = result.scores["state"].isin(["normal", "unknown"]).to_numpy()
     stretches = [
         (stop - first, run.start + stop)

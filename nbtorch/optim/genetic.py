@@ -42,7 +42,7 @@ class Genetic(Part):
 
     kind = "genetic"
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         population: int = 50,
         generations: int = 150,

@@ -92,10 +92,10 @@ class LineReader:
             if getattr(self.options, option) is not None:
                 raise ConfigError(f"data.{option} needs a whole table and cannot be used line by line.")
         self.line = 0
-        self.run: str | None = None  # Of the latest row, if a column names the runs.
+        self.run: str | None = None  # The latest row's run, if a column names the runs.
         self._file = FileReport(Path(_NAME))
         self._numbers, self._quality = column_readers(self._file, self.options, {})
-        self._keys: list[str] | None = None  # Of JSON Lines.
+        self._keys: list[str] | None = None  # The keys, if the lines are JSON.
         self._top: list[str] = []
         self._header: Header | None = None
         self._roles: Roles | None = None

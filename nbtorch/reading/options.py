@@ -133,7 +133,7 @@ class Options:
         )
 
     def lasting(self) -> dict[str, Any]:
-        """Those that are not tied to one file, as plain values that `parse` takes."""
+        """The options that are not tied to one file, as plain values that `parse` takes."""
         kept = {name: getattr(self, name) for name in _LASTING}
         kept |= {name: False for name in ("time", "quality") if kept[name] == ()}
         kept |= {"rename": dict(self.rename) or None, "resample": self.resample and str(self.resample)}
@@ -176,7 +176,7 @@ def reading_of_all(models: Iterable[Any]) -> dict[str, Any]:
     return {**each[0], "sheet": {name: facts for own in each for name, facts in own["sheet"].items()}}
 
 
-def _checked(option: str, value: Any, dayfirst: bool | None = None) -> Any:
+def _checked(option: str, value: Any, dayfirst: bool | None = None) -> Any:  # noqa: C901, PLR0912, PLR0911 (a case for each option)
     match option:
         case "start" | "end":
             return parse_bound(option, value, dayfirst)

@@ -99,8 +99,10 @@ def read_table(path: Any = None, **options: Any) -> pd.DataFrame:
         ConfigError: An option is unknown or out of range.
 
     Example:
-        >>> _ = (file := getfixture("tmp_path") / "log.csv").write_text("flow;level\\n1,5;7\\n2,5;8\\n")
-        >>> read_table(file)["flow"].tolist()
+        >>> import nbtorch, pathlib, tempfile
+        >>> file = pathlib.Path(tempfile.mkdtemp(), "log.csv")
+        >>> _ = file.write_text("flow;level\\n1,5;7\\n2,5;8\\n")
+        >>> nbtorch.read_table(file)["flow"].tolist()
         [1.5, 2.5]
     """
     return load_table(path, **options).frame
@@ -224,7 +226,7 @@ def _remark_on_table(report: ReadReport, meaning: Interpretation) -> None:
         report.remarks["sampling"] = remark
 
 
-def _survey(
+def _survey(  # noqa: PLR0913 (the state of one reading)
     report: ReadReport,
     options: Options,
     profiles: ColumnProfiles,

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _MOST_EVENTS = 200
 _MOST_FINDINGS = 200
 _ON_FIRST_SCREEN = 6
-_WORTH_NAMING = 0.1  # Of the unknown rows.
+_WORTH_NAMING = 0.1  # A cause of fewer than this share of the unknown rows is not named.
 
 
 class Heading(NamedTuple):

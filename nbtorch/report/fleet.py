@@ -13,7 +13,9 @@ from nbtorch.wording.numbers import number
 _MOST_STANDING_OUT = 10
 _MOST_ASSETS = 40
 _MOST_SENSORS = 16
-_PALEST, _FULL = 2.0, 10.0  # The scores between which a cell of the comparison takes on colour.
+# The scores between which a cell of the comparison takes on colour.
+_PALEST = 2.0
+_FULL = 10.0
 
 
 def write_fleet_page(
@@ -36,7 +38,7 @@ def write_fleet_page(
         path,
         "fleet.html",
         state=state,
-        sentences=said + [shared] * bool(shared),
+        sentences=[*said, shared] if shared else said,
         scored=scored,
         failed=[asset for asset in assets if asset["error"] is not None],
         standing_out=standing_out.head(_MOST_STANDING_OUT).reset_index().to_dict("records"),
@@ -54,7 +56,7 @@ def write_fleet_page(
 
 
 def _verdict(scored: list[dict[str, Any]], assets: int, standing_out: pd.DataFrame) -> tuple[str, list[str]]:
-    """By each asset's last judged row: one that has stopped since is no healthier for it."""
+    """The fleet's verdict, by each asset's last judged row. Stopping makes an asset no healthier."""
     # A result that an earlier version left has no last verdict.
     in_alarm = [own["asset"] for own in scored if (own["last_verdict"] or own["state"]) == "fault"]
     odd = standing_out.index.unique("asset")

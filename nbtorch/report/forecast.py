@@ -132,7 +132,7 @@ def error_chart(forecasts: pd.DataFrame, target: str | None) -> Figure:
     return figure
 
 
-def write_forecast_report(
+def write_forecast_report(  # noqa: PLR0913 (the sections of the page)
     path: str | os.PathLike[str],
     title: str,
     sentences: list[str],
@@ -216,7 +216,7 @@ def _draw(plot: Axes, observed: pd.Series, predictions: list[pd.DataFrame], labe
 
 
 def _points(series: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """At most a few thousand points, with times on the wall clock."""
+    """Thin a series to a few thousand points, with times on the wall clock."""
     series = series.iloc[:: -(-len(series) // _MOST_POINTS)]
     index = series.index.tz_localize(None) if isinstance(series.index, pd.DatetimeIndex) else series.index
     return index.to_numpy(), series.to_numpy()

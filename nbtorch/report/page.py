@@ -73,7 +73,7 @@ def label_times(plot: Axes) -> None:
 
 
 def label_abscissa(plot: Axes, where: np.ndarray) -> None:
-    """As times or as rows, whichever `where` holds."""
+    """Label the x axis with times or with rows, whichever `where` holds."""
     if where.dtype.kind == "M":
         label_times(plot)
     else:

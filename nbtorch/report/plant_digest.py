@@ -42,7 +42,7 @@ class PlantDigest:
         self._findings.append(findings)
 
     def history(self, path: str | None = None) -> np.ndarray:
-        """[T] the gravest finding in a component, or in the whole plant."""
+        """The gravest finding in a component, or in the whole plant. Shape: [T]."""
         members = [
             path is None or contains(path, own["component"]) for own in self.about["relations"].values()
         ]
@@ -62,7 +62,7 @@ class PlantDigest:
         return [replace(event, number=number) for number, event in enumerate(events)]
 
     def components(self) -> pd.DataFrame:
-        """For each component its latest `state` and `origin`, then the share of the rows for each finding."""
+        """Tabulate each component's latest `state` and `origin`, and the share of rows with each finding."""
         names = [f"{state}_{origin}" if origin else state for state, origin in FINDINGS]
         records = {}
         for path in self.about["components"]:

@@ -88,7 +88,8 @@ def _error_bars(errors: Mapping[str, float], is_held_out: bool) -> Figure:
 
 
 def _calibration(pages: Pages) -> Figure:
-    figure, plots = new_figure(1, 1 + bool(pages.checks), height=3.5, width=10 if pages.checks else 5)
+    columns = 2 if pages.checks else 1
+    figure, plots = new_figure(1, columns, height=3.5, width=5 * columns)
     in_percent = FuncFormatter(lambda share, _: f"{100 * share:g} %")
     scores = np.sort(pages.reference[np.isfinite(pages.reference)])[::-1]
     plots[0].semilogy(scores, np.arange(1, len(scores) + 1) / len(scores), color=BLUE)

@@ -29,7 +29,7 @@ class Trace:
     """Some sensors over consecutive rows, from `first_row` on. Only `judged` states have a deviation.
 
     Attributes:
-        labels: Of the first row of each bucket.
+        labels: The label of the first row of each bucket.
         observed, expected, deviation: The sensors.
         blamed: Their deviations, in the alarmed rows that they account for.
         score: The monitor's.
@@ -182,7 +182,7 @@ class Traces:
 
 
 def blamed_sensors(rows: ScoredRows, limit: float, least_share: float = 0.0) -> np.ndarray:
-    """[T, m] in alarmed rows, the sensor that leads and any that exceeds the limit alone.
+    """Flag [T, m], in alarmed rows, the sensor that leads and any that exceeds the limit alone.
 
     Those with less than `least_share` of the leader's contribution are left out.
     """

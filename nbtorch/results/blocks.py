@@ -5,7 +5,7 @@ from typing import Any
 
 
 def block_parts(about: Mapping[str, Any]) -> dict[str, list[str]]:
-    """For each block of a monitor's summary, the columns of the scores that hold its statistics."""
+    """The columns of the scores that hold the statistics of each block in a monitor's summary."""
     blocks = about.get("blocks", {})
     owners = sorted(blocks, key=len, reverse=True)  # `pump_2_q` belongs to `pump_2`, not to `pump`.
     parts = [name for name in about["limits"] if name not in ("score", *about["statistics"])]

@@ -12,7 +12,9 @@ from nbtorch.signals.angles import full_turn
 _LEAST_SPAN = 0.05
 """Of a sensor's level. One that hardly moves, such as a governed speed, is not ranked by its flutter."""
 
-_NEARLY_OFF, _NEARLY_OFF_SWITCH = 0.1, 0.5  # Of its range. A linear model expects no exact 0 or 1.
+# A linear model expects no exact 0 or 1, so a signal within these shares of its range counts as off.
+_NEARLY_OFF = 0.1
+_NEARLY_OFF_SWITCH = 0.5
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class SensorFacts:
         error: The root mean square of `observed - expected` when healthy.
         accepted: A lasting deviation that the user has accepted as healthy, or 0.
         noise: The standard deviation of its own jitter from row to row.
-        roughness: The same with what the process adds.
+        roughness: That jitter together with what the process adds.
         resting: Values that it holds for long when healthy, such as 0 when off.
         flat_rows, blank_rows: The longest that it usually holds any other value, or has none.
         stopped_flat_rows, stopped_blank_rows: The same while the plant is stopped.

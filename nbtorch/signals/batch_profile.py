@@ -20,9 +20,9 @@ from nbtorch.parts import Module
 
 FEWEST_BATCHES = 10  # With fewer, a new batch lies well further from their mean than they do.
 _BATCHES_AT_AN_AGE = 4  # The course ends where fewer are still running.
-_TIMING = 0.05  # Of the course: a phase may end this much earlier or later than in any healthy batch.
+_TIMING = 0.05  # A phase may end this share of the course earlier or later than in any healthy batch.
 _USUAL_SPREADS = 2  # About 95 % of the healthy batches lie within so many.
-_EXPLAINED = 0.8  # Of a sensor's variance. Runs of a continuous plant share far less.
+_EXPLAINED = 0.8  # A share of a sensor's variance. Runs of a continuous plant share far less.
 
 
 def follow_one_course(values: np.ndarray, ages: np.ndarray) -> bool:
@@ -61,12 +61,15 @@ class BatchProfile(Module):
         return ages >= len(self.means_)
 
     def features(self, readings: Tensor, ages: Tensor) -> Tensor:
-        """[T, columns] from readings [T, n]."""
+        """The profile's features [T, columns] for readings [T, n]."""
         at = self._place(ages)
         return self.levels_ + (readings[:, self.columns_] - self.means_[at]) / self.widening_[at]
 
     def expected(self, readings: Tensor, ages: Tensor) -> Tensor:
-        """[T, columns] the course or, where healthy batches differ, the nearest of their usual readings."""
+        """The course or, where healthy batches differ, the nearest of their usual readings.
+
+        Shape: [T, columns].
+        """
         at = self._place(ages)
         course = self.means_[at]
         slack = _USUAL_SPREADS * self.spreads_ * (self.widening_[at] - 1)

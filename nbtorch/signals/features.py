@@ -23,7 +23,7 @@ from nbtorch.signals.batch_profile import BatchProfile
 from nbtorch.signals.sheet import Sheet
 
 COSINE = " (cosine)"
-_UNVISITED = 1 / 6  # Of a turn. An angle that avoids so much of the circle can be cut open there.
+_UNVISITED = 1 / 6  # An angle that avoids this share of the circle can be cut open there.
 _STRAYS = 0.001  # The share of the readings that may lie in that part all the same.
 _DIGITS_OF_A_COUNTER = 12  # Beyond these, the difference of two totals is rounding noise.
 
@@ -65,7 +65,7 @@ class Signals(Module):
             for tag in sheet.values()
         )
 
-    def fit(
+    def fit(  # noqa: PLR0913 (the columns and their roles)
         self,
         rows: Tensor,
         sheet: Sheet,
@@ -161,7 +161,7 @@ class Signals(Module):
         return following
 
     def readings(self, rows: Tensor, state: State, is_held: bool = False) -> tuple[Tensor, State]:
-        """[T, columns] from rows in which NaN is an empty cell, and infinity a bad reading.
+        """The readings [T, columns] of rows in which NaN is an empty cell, and infinity a bad reading.
 
         Args:
             is_held: Whether the reader has held values already, so that an empty cell stays empty.
@@ -200,7 +200,7 @@ class Signals(Module):
         return (rows - rows + rows).masked_fill(is_invalid, torch.nan)  # Infinity less itself is NaN.
 
     def features(self, readings: Tensor) -> tuple[Tensor, Tensor | None]:
-        """[T, features], and which rows are in a mode, or at an age, that training never saw."""
+        """The features [T, features], and the rows in a mode, or at an age, that training never saw."""
         unseen = None
         if (profile := self.profile_) is not None:
             readings, ages = readings[:, :-1], readings[:, -1]
@@ -228,7 +228,7 @@ class Signals(Module):
         )
 
     def expected(self, readings: Tensor, features: Tensor) -> Tensor:
-        """[T, sensors] in the terms of the readings. An angle is the turn that lies nearest its reading."""
+        """Expected features as readings [T, sensors]. An angle is the turn that lies nearest its reading."""
         expected = features[:, : self.judged_]
         judged = self.judged_
         if (profile := self.profile_) is not None:
@@ -245,7 +245,10 @@ class Signals(Module):
         return torch.where(is_angle[:, :judged] & ~nearest.isnan(), nearest, expected)
 
     def summed(self, values: Tensor) -> Tensor:
-        """[T, sensors] from a value for each judged feature: a cosine's is added to its sine's."""
+        """Sum a value for each judged feature by sensor, as [T, sensors].
+
+        An angle has a sine and a cosine.
+        """
         own = values[:, : self.judged_]
         extra = len(self.sensors_) - self.judged_
         circles = self.circles_[:extra]
@@ -258,7 +261,10 @@ class Signals(Module):
 
 
 def _latest(values: Tensor, is_entry: Tensor, carried: Tensor, ago: Tensor) -> tuple[Tensor, Tensor]:
-    """[T + 1, n] the last entry before the first row and up to each, and how many rows ago it came."""
+    """The last entry before the first row and up to each, and how many rows ago it came.
+
+    Shape: [T + 1, n].
+    """
     if len(values) == 1:  # ONNX has no running maximum, and its graph takes a row at a time.
         now = torch.where(is_entry, values, carried), torch.where(is_entry, 0.0, ago + 1)
         return torch.cat([carried[None], now[0]]), torch.cat([ago[None], now[1]])

@@ -10,7 +10,7 @@ from nbtorch.numerics.streaks import streaks
 
 _ROWS_EXAMINED = 20_000
 _FEWEST_BENDS = 20  # Fewer straight pieces may be the ramps of a setpoint.
-_STRAIGHT_SHARE = 0.45  # Of the moving rows. With every second reading interpolated, half are straight.
+_STRAIGHT_SHARE = 0.45  # With every second reading interpolated, half the moving rows are straight.
 _LONGEST_PIECE = 200
 _FLATS_KEPT = 3  # The longest stretches without a change get no noise.
 # A line between two readings has averaged their noise, and a chord shares readings with the row it spans.

@@ -25,7 +25,7 @@ _FAULTY = frozenset(["fault", "faulty", "anomaly", "abnormal", "attack"])
 _RISES_OF_A_NAMED_COUNTER = 20
 _RISES_OF_ANY_COUNTER = 100  # A measurement hardly rises so often without falling once.
 _RISES_PER_STEP_BACK = 100  # A meter is corrected or replaced now and then.
-_RADIANS_COVERED = 6.1  # Of the 6.28 of a turn. An angle in degrees hardly stays just within those.
+_RADIANS_COVERED = 6.1  # Most of a turn of 6.28. An angle in degrees hardly stays just within that.
 _MOST_GUESSED_MODES = 12
 _ROWS_OF_A_MODE = 10  # On average. What changes more often is a note or a tag.
 

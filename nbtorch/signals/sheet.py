@@ -76,7 +76,7 @@ class Sheet(dict[str, Tag]):
         return [name for name, tag in self.items() if tag.kind in kinds]
 
     def plain(self) -> dict[str, dict[str, Any]]:
-        """As a checkpoint holds it."""
+        """The sheet as plain values, which a checkpoint can hold."""
         return {name: tag.plain() for name, tag in self.items()}
 
     def write(self, path: str | os.PathLike[str]) -> None:

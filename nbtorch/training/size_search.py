@@ -19,7 +19,7 @@ def search_size(
 
     Args:
         fit: Fits a model of a given size, and returns it with its validation loss.
-        sizes: Those to try, smallest first.
+        sizes: The sizes to try, smallest first.
         patience: Sizes in a row without a gain before the search ends.
         least_gain: The share of the loss that a larger model must save.
     """

@@ -84,7 +84,7 @@ class Trainable(Module, LightningModule):
         return False
 
     def _meet_data(self, is_built: bool) -> dict[str, Any]:
-        """In a user's Trainer: create the parameters unless they exist, and return `trained_on_`."""
+        """Create the parameters in a user's Trainer, unless they exist, and return `trained_on_`."""
         return {}
 
     def _ready(self, batch: Batch) -> Batch:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from lightning.pytorch.accelerators import Accelerator
     from lightning.pytorch.loggers import Logger
 
-_LONGEST_NAME = 60  # Of a fit's folder, which must be a legal file name.
+_LONGEST_NAME = 60  # The name of a fit's folder must be a legal file name.
 _SCHEDULE = ("max_epochs", "patience", "stopping")
 
 
@@ -67,7 +67,7 @@ class Training(Part):
         "trainer_options",
     )
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         *,
         optimizer: str | None = None,

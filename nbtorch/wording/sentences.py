@@ -19,7 +19,7 @@ from nbtorch.wording.numbers import amount, duration, joined, number, reading
 from nbtorch.wording.symptoms import off_by, phrase, phrases, too_high_or_low, without_readings
 
 _SHORTEST_IN_DAYS = 2  # The trend of a shorter advisory is given by the hour.
-_MOST_NAMED = 3  # Of many instruments that fail together. The rest are counted.
+_MOST_NAMED = 3  # When more instruments fail together, the rest are only counted.
 _TOGETHER = {"dead": "dead, with no readings", "stuck": "stuck together", "out_of_range": "out of range"}
 _MEASURES = {"deviation": "off", "noise": "of noise", "peak": "at the peak"}
 

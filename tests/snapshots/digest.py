@@ -10,7 +10,7 @@ from nbtorch.parts import Part
 _STRETCHES = 4
 
 
-def digest(value):
+def digest(value):  # noqa: PLR0911 (a case for each type)
     """A part by all that it has learned, an array by a weighted sum, and anything else as JSON holds it."""
     if isinstance(value, Part):
         return {name: digest(item) for name, item in value.learned().items() if name != "fingerprint_"}

@@ -114,7 +114,8 @@ def _training(config: DictConfig, monitor: Monitor, folder: Path) -> Training:
 
 def _show(pending: pd.DataFrame, latest: object) -> None:
     if len(pending):
-        print(f"\nUnknown periods to decide on{', the longest' * (len(pending) > _PERIODS_SHOWN)}:")
+        which = ", the longest" if len(pending) > _PERIODS_SHOWN else ""
+        print(f"\nUnknown periods to decide on{which}:")
         for period in pending.nlargest(_PERIODS_SHOWN, "rows").sort_index().itertuples():
             print(
                 f"  {period.Index}: {period.start} to {period.end}, {period.rows:,} rows. "

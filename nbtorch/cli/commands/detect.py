@@ -93,7 +93,7 @@ def _write_tables(folder: Path, digest: Digest, has_patterns: bool = False, has_
 
 
 def _asset(config: DictConfig) -> str:
-    """As given, or else the checkpoint's name, or that of its folder if it has the usual one."""
+    """The asset's name: as configured, else the checkpoint's name, or its folder's for a `model.ckpt`."""
     path = Path(str(config.ckpt)).expanduser().resolve()
     return str(config.asset or (path.parent.name if path.name == "model.ckpt" else path.stem))
 

@@ -1,5 +1,6 @@
 """`nbtorch fleet`: one monitor for each asset."""
 
+import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from nbtorch.cli.configuration import as_yaml, default_folder, jobs, plain
@@ -38,16 +39,7 @@ def run(config: DictConfig) -> None:
         ranking = fleet.detect(config.ckpt, path, asset=config.asset, **options)
     write_text(fleet.out / "fleet.yaml", as_yaml(config))
 
-    if len(least := ranking.dropna(subset="health").head(_ASSETS_SHOWN)):
-        print("Least healthy:")
-    for name, asset in least.fillna({"description": ""}).iterrows():
-        event = asset.description and f" Most severe finding: {asset.description}"
-        print(f"  {name}: health {asset.health:.1f}, now {asset.state}.{event}")
-    for column, title in (("advisory", "Standing advisories:"), ("unlike_sisters", "Unlike their sisters:")):
-        if len(named := ranking[column].dropna().head(_ASSETS_SHOWN)):
-            print(title, *(f"  {name}: {said}" for name, said in named.items()), sep="\n")
-    if len(warned := ranking["warnings"].dropna().loc[lambda said: said.map(len) > 0]):
-        warn(f"fleet.csv has warnings for {listed(warned.index, 3)}. The first: {warned.iloc[0][0]}")
+    _show(ranking)
     if len(ranking) == 1 and config.asset is None:
         warn("These data are one asset. If a column tells several apart, name it in asset.")
     print(f"Results are in {fleet.out.resolve()}: {', '.join(RESULTS)}, assets/")
@@ -56,6 +48,22 @@ def run(config: DictConfig) -> None:
             f"{len(errors)} of {len(ranking)} assets failed: {listed(errors.index)}. "
             f"The first: {errors.iloc[0]} Run again with out={fleet.out} to try only those."
         )
+
+
+def _show(ranking: pd.DataFrame) -> None:
+    """Print the assets that need attention most."""
+    least_healthy = ranking.dropna(subset="health").head(_ASSETS_SHOWN)
+    if len(least_healthy):
+        print("Least healthy:")
+    for name, asset in least_healthy.fillna({"description": ""}).iterrows():
+        event = asset.description and f" Most severe finding: {asset.description}"
+        print(f"  {name}: health {asset.health:.1f}, now {asset.state}.{event}")
+    for column, title in (("advisory", "Standing advisories:"), ("unlike_sisters", "Unlike their sisters:")):
+        if len(named := ranking[column].dropna().head(_ASSETS_SHOWN)):
+            print(title, *(f"  {name}: {said}" for name, said in named.items()), sep="\n")
+    warned = ranking["warnings"].dropna().loc[lambda said: said.map(len) > 0]
+    if len(warned):
+        warn(f"fleet.csv has warnings for {listed(warned.index, 3)}. The first: {warned.iloc[0][0]}")
 
 
 def _check_nothing_to_train(config: DictConfig) -> None:

@@ -65,7 +65,7 @@ def run(config: DictConfig) -> None:
 
 
 def _train_configs(config: DictConfig, found: Identification) -> dict[str, dict[str, Any]]:
-    """By file name: the better forecaster, the structure as a forecaster, and the monitor."""
+    """Training configs by file name: the better forecaster, the structure as a forecaster, and a monitor."""
     kept = {group: plain(config[group]) for group in ("optimizer", "trainer", "seed")}
     data = plain(config.data)
     default = {"task": "forecaster", "data": data | {"target": found.targets}, **found.task, **kept}

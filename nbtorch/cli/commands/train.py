@@ -101,8 +101,9 @@ def _train_monitor(config: DictConfig, training: Training, folder: TrainingFolde
     sensors = len(monitor.sensors_)
     rate = 100 * metrics["false_alarm_rate"]
     print(f"{metrics['model']} monitors {counted(sensors, 'sensor')}, set for {rate:.3g} % false alarms.")
-    if message := metrics["calibration"].get("message"):
-        print(message.removesuffix(metrics["calibration"].get("doubt") or ""))  # That was a warning already.
+    calibration = metrics["calibration"]
+    if outcome := calibration.get("outcome") or calibration.get("message"):
+        print(outcome)  # Any doubt about it was a warning already.
     _describe_sensitivity(metrics, has_report=config.get("report", True))
     if training.log_dir is not None:
         write_pages(folder.path / CURVES, tensorboard_pages(monitor, normal))

@@ -21,7 +21,7 @@ class Familiarity(Module):
     difficulty_: Tensor
 
     def forward(self, features: Tensor) -> Tensor:
-        """[T, 1] for `features` [T, D]."""
+        """Map `features` [T, D] to one value a row, as [T, 1]."""
         conditions = features[:, self.columns_]
         lengths = conditions.square().sum(1, keepdim=True) + self.examples_.square().sum(1)
         squares = torch.addmm(lengths, conditions, self.examples_.T, alpha=-2)

@@ -109,7 +109,7 @@ class History(Module):
 
 
 @kernel
-def _run(
+def _run(  # noqa: C901, PLR0912, PLR0915 (frozen, so that stored monitors score as they did)
     rates: np.ndarray, fill: np.ndarray, traits: np.ndarray, rows: np.ndarray, before: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """`History._step` over many rows."""

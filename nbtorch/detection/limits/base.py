@@ -28,7 +28,10 @@ SMALLEST_LIMIT = 1e-12
 _HIGHEST_RATE = 0.1  # Above it, events merge and their number says little.
 _FEWEST_EVENTS = 10  # Fewer leave their mean length to chance.
 # A reference looks faulty if many rows exceed the old limit, or if a few raise it a lot.
-_SUSPECT_MULTIPLE, _SUSPECT_SHARE, _SUSPECT_ROWS, _SUSPECT_GROWTH = 5, 0.01, 10, 2
+_SUSPECT_MULTIPLE = 5
+_SUSPECT_SHARE = 0.01
+_SUSPECT_ROWS = 10
+_SUSPECT_GROWTH = 2
 
 
 def overall_score(values: Mapping[str, Tensor], limits: Mapping[str, Any], names: list[str]) -> Tensor:

@@ -72,7 +72,7 @@ class CrossValidated(Limit):
         ]
 
     def _checks(self) -> list[dict[str, Any]]:
-        """For each check, the `reference` to set limits on and the `held_out` values to try them on."""
+        """Each check has `reference` values to set limits on, and `held_out` ones to try them on."""
         return self.checks_
 
     def threshold(self, values: Tensor, rate: float) -> float:
@@ -133,6 +133,7 @@ class CrossValidated(Limit):
             "held_out_rate": reached,
             "held_out_interval": [low, high],
             "promised": warning is None,
+            "outcome": message,
             "doubt": warning,
             "message": f"{message} {warning}" if warning else message,
         }

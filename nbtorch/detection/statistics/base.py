@@ -31,7 +31,7 @@ class Reading:
 
 
 class Sensitivity(NamedTuple):
-    """[m] in physical units: the smallest lasting bias that is found, and each sensor's working range."""
+    """The smallest lasting bias that is found in each sensor, and its working range, in physical units."""
 
     bias: Tensor
     ranges: Tensor
@@ -59,7 +59,7 @@ class Statistic(Module):
 
     @property
     def name(self) -> str:
-        """Its column in the scores."""
+        """The name of the statistic's column in the scores."""
         return self.kind
 
     def fit(self, healthy: list[Explanation]) -> None:
@@ -102,7 +102,10 @@ class Statistic(Module):
         raise NotImplementedError
 
     def accepted_levels(self) -> Tensor | None:
-        """[m] the lasting deviation that `accept` has made normal in each sensor, in physical units."""
+        """The lasting deviation that `accept` has made normal in each sensor, in physical units.
+
+        Shape: [m].
+        """
         return None
 
     def set_deadband(self, sizes: Tensor) -> None:

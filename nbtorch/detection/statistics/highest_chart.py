@@ -22,6 +22,6 @@ class HighestChart(Statistic):
 
 
 def highest(levels: Tensor) -> Tensor:
-    """[T] the highest of `levels` [T, m], and NaN where no sensor was scored."""
+    """The highest of `levels` [T, m], and NaN where no sensor was scored. Shape: [T]."""
     value = levels.amax(1)
     return value.masked_fill(value < 0, torch.nan)

@@ -4,13 +4,15 @@ from torch import Tensor
 
 
 def share_out(total: Tensor, evidence: Tensor) -> Tensor:
-    """[T, m] in proportion to `evidence` [T, m], which is not negative, adding up to `total` [T]."""
+    """Divide each row's `total` [T] among the sensors, in proportion to their `evidence` [T, m] >= 0."""
     summed = evidence.sum(1, keepdim=True)
     return total[:, None] * (evidence / summed).masked_fill(summed == 0, 1 / evidence.shape[1])
 
 
 def shares_of_levels(levels: Tensor, highest: Tensor) -> Tensor:
-    """[T, m] each sensor's share by the fourth power of its level, so that the healthy many get little.
+    """Each sensor's share by the fourth power of its level, so that the healthy many get little.
+
+    Shape: [T, m].
 
     Args:
         levels: [T, m] the highest chart of each sensor; negative if it was not scored.

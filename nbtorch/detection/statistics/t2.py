@@ -52,7 +52,7 @@ class T2(Statistic):
         return float(width * (rows**2 - 1) / (rows * (rows - width)) * fdtri(width, rows - width, 1 - rate))
 
     def _pull(self, explanation: Explanation) -> Tensor:
-        """[T, m] the squared gradient of T2 / 2 in each sensor."""
+        """The squared gradient of T2 / 2 in each sensor. Shape: [T, m]."""
         latent, attribute = _latent(explanation)
         return attribute(self.gaussian_.whiten(latent) @ self.gaussian_.whitener_.T).square()
 

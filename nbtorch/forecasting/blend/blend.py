@@ -125,7 +125,7 @@ class Blend(BlockValidated):
             weights.table_ = weights.table_[is_used]
 
     def shares(self, targets: list[str], horizon: int) -> dict[str, dict[str, dict[str, float]]]:
-        """By target and use, the candidates that have weight, the heaviest first."""
+        """The candidates that have weight, the heaviest first, by target and use."""
         uses = {
             "one_step": [1],
             "horizon": range(1, horizon + 1),
@@ -149,7 +149,10 @@ class Blend(BlockValidated):
         return np.concatenate([self._average(run, origins[b], leads[b], trust[:, b]) for b in blocks])
 
     def steps(self, run: np.ndarray, origins: np.ndarray, leads: np.ndarray) -> np.ndarray:
-        """[B, H, m] how many steps each forecast lies after its target's last reading; infinite if none."""
+        """How many steps each forecast lies after its target's last reading; infinite if none.
+
+        Shape: [B, H, m].
+        """
         read_at = np.where(np.isfinite(run[:, : len(self.mean_)]), np.arange(len(run))[:, None], -np.inf)
         last = np.maximum.accumulate(np.vstack([np.full_like(self.mean_, -np.inf), read_at]))[origins]
         return np.ceil(((origins[:, None] + leads)[..., None] - last[:, None]) / self.pace_)
@@ -159,7 +162,7 @@ class Blend(BlockValidated):
         return self.at(run.numpy(), starts, np.minimum(np.arange(steps), len(run) - 1 - starts[:, None]))
 
     def _widening(self, run: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """[B, 1, m] above 1 where the latest one-step errors have outgrown those of the held-out rows."""
+        """A factor [B, 1, m], above 1 where the latest one-step errors exceed those of the held-out rows."""
         factors = np.ones((len(origins), 1, len(self.mean_)))
         for j in range(len(self.mean_)):
             rows, known, recent = _recent(run[:, j], origins, _READINGS_FOR_WIDTH)
@@ -177,7 +180,10 @@ class Blend(BlockValidated):
         return factors
 
     def _each(self, run: np.ndarray, origins: np.ndarray, leads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """[K, B, H, m] the forecasts of all candidates, and where they are missing for having diverged."""
+        """The forecasts of all candidates, and where they are missing for having diverged.
+
+        Shape: [K, B, H, m].
+        """
         seen = pd.DataFrame(np.vstack([self.extremes_, run[:, : len(self.mean_)]])).ffill()
         low = seen.cummin().to_numpy()[origins + 1, None]
         high = seen.cummax().to_numpy()[origins + 1, None]
@@ -191,7 +197,7 @@ class Blend(BlockValidated):
         return np.concatenate(forecasts), np.concatenate(diverged)
 
     def _trust(self, run: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """[K, B, m] the factor on each candidate's weight at each origin."""
+        """The factor on each candidate's weight at each origin. Shape: [K, B, m]."""
         trust = np.ones((len(self.names_), len(origins), len(self.mean_)))
         for j in range(len(self.mean_)):
             rows, known, recent = _recent(run[:, j], origins, RECENT)
@@ -250,7 +256,7 @@ class Blend(BlockValidated):
         self.intervals_.extend(late_errors, blind_rmse)
 
     def _held_out(self, validation: CrossValidation, trial: Trial, weights: Weights) -> np.ndarray:
-        """[B, H, m] the average's forecasts in one trial."""
+        """The average's forecasts in one trial. Shape: [B, H, m]."""
         shares = weights(np.tile(trial.steps()[:, None], len(self.mean_)))
         average = (shares[:, None] * validation.forecasts(trial)).sum(0)
         return average.clip(min=np.where(self.extremes_[0] >= 0, 0, -np.inf))

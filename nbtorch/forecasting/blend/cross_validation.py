@@ -12,7 +12,7 @@ from nbtorch.forecasting.blend.weights import Weights, band_of, error_products
 from nbtorch.forecasting.ensemble import unseen_inputs
 from nbtorch.training.training import Training
 
-_EPOCHS = 40  # Of Levenberg-Marquardt. Averaging the fits gains more than polishing each.
+_EPOCHS = 40  # Levenberg-Marquardt steps. Averaging the fits gains more than polishing each.
 _ROWS_TO_JUDGE_BY_ONE = 4000  # One block then tells whether a network is worth the others; else two do.
 _WEIGHT_TO_GO_ON = 0.2  # A smaller share changes the error by about 1 %.
 _NETWORK_STARTS = 2  # If a network diverges twice, the structure is at fault and not the start.
@@ -70,7 +70,10 @@ class CrossValidation:
             self.kept.append(tried)
 
     def forecasts(self, trial: Trial, among: list[TriedFamily] | None = None) -> np.ndarray:
-        """[K, B, H, m] in one trial. The last value stands in where a candidate has none, or has diverged."""
+        """All forecasts [K, B, H, m] of one trial.
+
+        The last value replaces any that is missing or diverged.
+        """
         each = np.concatenate([tried.forecasts[trial] for tried in among or self.kept])
         return np.where(np.isnan(each), each[0], each)
 
@@ -95,7 +98,7 @@ class CrossValidation:
         return Weights().fit(products, follows_level, readings, follows_level if fallback else None)
 
     def usual_errors(self) -> np.ndarray:
-        """[K, m] the mean absolute errors one step ahead."""
+        """The mean absolute errors one step ahead. Shape: [K, m]."""
         errors = [self._errors(stretch.near, self.kept)[:, :, 0] for stretch in self.stretches]
         return np.nanmean(np.abs(np.concatenate(errors, 1)), 1)
 
@@ -109,7 +112,7 @@ class CrossValidation:
         return [trial for stretch in self.stretches for trial in stretch if trial.fold == fold]
 
     def _errors(self, trial: Trial, among: list[TriedFamily]) -> np.ndarray:
-        """[K, B, H, m]"""
+        """The errors of all candidates in one trial. Shape: [K, B, H, m]."""
         return trial.rows[..., : self.whole.targets] - self.forecasts(trial, among)
 
     def _try(self, tried: TriedFamily, fold: int) -> None:

@@ -109,7 +109,9 @@ def geometric(first: int, last: int, ratio: float) -> list[int]:
 
 
 def window_means(values: np.ndarray, edges: list[int], rows: np.ndarray) -> np.ndarray:
-    """[rows, windows, ...] the means of `values` [T, ...] from each lag in `edges` to just before the next.
+    """The means of `values` [T, ...] from each lag in `edges` to just before the next.
+
+    Shape: [rows, windows, ...].
 
     Rows before the first count as equal to it.
     """

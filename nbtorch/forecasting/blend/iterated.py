@@ -109,7 +109,7 @@ def _read_stretches(run: np.ndarray, m: int) -> list[np.ndarray]:
 
 
 def _sample(record: Healthy, rows: int) -> Healthy:
-    """At most so many rows of a record, in a few stretches at places that differ from fit to fit."""
+    """Take at most `rows` rows of a record, in a few stretches whose places differ from fit to fit."""
     if len(record) <= rows:
         return record
     part = len(record) // _STRETCHES

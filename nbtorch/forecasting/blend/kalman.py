@@ -33,7 +33,7 @@ class _State(NamedTuple):
 
 
 class _Covariance(NamedTuple):
-    """Of the states 1 to 3: the level, the trend and the disturbance."""
+    """The covariance of the level (1), the trend (2) and the disturbance (3)."""
 
     p11: float
     p12: float
@@ -44,7 +44,7 @@ class _Covariance(NamedTuple):
 
 
 @kernel
-def smooth(
+def smooth(  # noqa: PLR0913 (the series, the filter and the forecasts asked for)
     times: np.ndarray,
     values: np.ndarray,
     variances: Variances,

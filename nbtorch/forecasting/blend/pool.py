@@ -16,7 +16,7 @@ from nbtorch.models.predictor import Purpose
 
 _LONGEST_SEASON = 2100  # A week of five-minute rows.
 _FEWEST_CYCLES = 3  # Two to fit on, and one to hold out.
-_CLEAR_PEAK = 0.2  # Of an autocorrelation; a weaker season gains under 2 % of the error.
+_CLEAR_PEAK = 0.2  # A season with a lower autocorrelation gains under 2 % of the error.
 _DEVIATIONS = 3.5  # Which chance seldom reaches at any of a few hundred lags.
 _FEWEST_NETWORK_ROWS = 120
 _SIMULATOR_ORDER = 3

@@ -33,7 +33,7 @@ class Remainder(Part):
 
     @property
     def name(self) -> str:
-        """Its name, as reports show it."""
+        """The candidate's name, as reports show it."""
         raise NotImplementedError
 
     @property
@@ -46,7 +46,7 @@ class Remainder(Part):
         raise NotImplementedError
 
     def predict(self, series: np.ndarray, origins: np.ndarray, leads: np.ndarray) -> np.ndarray:
-        """[B, H], as `Family.predict` describes. Before any reading, it is the training mean."""
+        """Forecast [B, H], as `Family.predict` describes. Before any reading, that is the training mean."""
         raise NotImplementedError
 
 

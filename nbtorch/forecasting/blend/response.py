@@ -90,7 +90,7 @@ class Response(Part):
         return self
 
     def __call__(self, inputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """[rows, m] for complete inputs [T, n]."""
+        """The targets' response [rows, m] to complete inputs [T, n]."""
         blocks = np.array_split(rows, math.ceil(len(rows) / _ROWS_A_BLOCK))
         return np.concatenate([self._at(inputs, block) for block in blocks])
 

@@ -36,7 +36,7 @@ def cross_validated_ridge(
 
 
 def _solutions(gram: np.ndarray, product: np.ndarray, penalties: np.ndarray) -> np.ndarray:
-    """[penalties, features, targets] the solution of (X'X + penalty I) w = X'y for each penalty."""
+    """The solution of (X'X + penalty I) w = X'y for each penalty. Shape: [penalties, features, targets]."""
     values, vectors = np.linalg.eigh(gram)
     shrunk = values.clip(min=0) + penalties[:, None]
     return vectors @ (vectors.T @ product / shrunk[..., None])
@@ -45,7 +45,7 @@ def _solutions(gram: np.ndarray, product: np.ndarray, penalties: np.ndarray) -> 
 def _held_out_errors(
     grams: np.ndarray, products: np.ndarray, total: np.ndarray, penalties: np.ndarray
 ) -> np.ndarray:
-    """[penalties] the squared error on the held-out blocks, as a share of the `total` [targets]."""
+    """The squared error on the held-out blocks, as a share of the `total` [targets]. Shape: [penalties]."""
     errors = np.tile(total, (len(penalties), 1))
     for gram, product in zip(grams, products, strict=True):
         weights = _solutions(grams.sum(0) - gram, products.sum(0) - product, penalties)

@@ -36,7 +36,7 @@ class Smoother(Remainder):
     what passes from what stays.
 
     Attributes:
-        variances_: Of the steps of level, trend, disturbance and season, beside a noise of variance 1; then
+        variances_: The step variances of level, trend, disturbance and season, for a noise of 1; then
             the rate at which a disturbance fades.
     """
 

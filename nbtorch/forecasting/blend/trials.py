@@ -14,7 +14,7 @@ from nbtorch.forecasting.timeline import bridged
 
 _FREE_RUNS = 24  # In all. They overlap, so more would add little.
 _LONGEST_FREE_RUN = 8000  # Bounds the time of a fit.
-_SHARE_OF_ORIGINS = 0.4  # Of those that a single model is given, as here dozens of candidates run.
+_SHARE_OF_ORIGINS = 0.4  # Fewer origins than a single model gets, as dozens of candidates run.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +45,16 @@ class Trial:
         return self.leads.shape[1]
 
     def steps(self) -> np.ndarray:
-        """[H] the steps since the last reading, which are infinite without history."""
+        """The steps since the last reading, which are infinite without history. Shape: [H]."""
         if not self.has_history:
             return np.full(self.length, np.inf)
         return np.arange(1.0, self.length + 1)
 
     def bands(self, count: int) -> np.ndarray:
-        """[B, H] the band of each forecast, among `count`. The last band is for those without history."""
+        """The band of each forecast, among `count`. The last band is for those without history.
+
+        Shape: [B, H].
+        """
         if not self.has_history:
             return np.full(self.leads.shape, count - 1)
         return np.broadcast_to(band_of(self.steps()), self.leads.shape)

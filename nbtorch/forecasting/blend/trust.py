@@ -44,7 +44,7 @@ class Trust(Part):
     def __call__(
         self, target: int, readings: np.ndarray, errors: np.ndarray, known: np.ndarray
     ) -> np.ndarray:
-        """[K, B] for one target.
+        """The factor on each candidate's weight at each origin, for one target. Shape: [K, B].
 
         Args:
             target: Its position.
@@ -81,5 +81,5 @@ def recent_sizes(
 
 
 def _levels(readings: np.ndarray) -> np.ndarray:
-    """[windows, N] the mean of the readings up to each."""
+    """The mean of the readings up to each. Shape: [windows, N]."""
     return np.stack([pd.Series(readings).rolling(window, min_periods=1).mean() for window in _WINDOWS])

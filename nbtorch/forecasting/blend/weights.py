@@ -27,7 +27,7 @@ _GREATEST_UNCERTAINTY = 0.25  # Beyond it, a free run would owe little to the ev
 _HANDICAP = 1.3  # Times the uncertainty.
 _PLAIN_SHARE = 1.5  # Times the uncertainty.
 _PLAIN_POWER = 8  # An RMSE 4 % above the best halves a candidate's part in the plain average.
-_RIDGE = 0.02  # Of each candidate's own squared error; it stops two from cancelling each other by chance.
+_RIDGE = 0.02  # A share of each candidate's squared error, so that no two cancel each other by chance.
 _NEIGHBOURS = 0.5  # The say of the adjoining bands, which keeps a forecast from jumping between candidates.
 _NEGLIGIBLE = 0.01  # A smaller weight does not pay for running its candidate.
 
@@ -38,7 +38,10 @@ def band_of(steps: np.ndarray) -> np.ndarray:
 
 
 def error_products(errors: np.ndarray, bands: np.ndarray, stretches: np.ndarray, count: int) -> np.ndarray:
-    """[m, count, STRETCHES, K, K] the summed products of errors [K, N, m], by their band and stretch [N]."""
+    """The summed products of errors [K, N, m], by their band and stretch [N].
+
+    Shape: [m, count, STRETCHES, K, K].
+    """
     products = np.zeros((errors.shape[-1], count, STRETCHES, len(errors), len(errors)))
     cells = bands * STRETCHES + stretches
     for cell in np.unique(cells):
@@ -101,7 +104,7 @@ class Weights(Part):
         return self
 
     def __call__(self, steps: np.ndarray) -> np.ndarray:
-        """[K, ..., m] for the steps [..., m] since each target's last reading; infinite if it has none."""
+        """The weights [K, ..., m], given the steps [..., m] since the last reading, or infinity."""
         last = self.table_.shape[1] - 2
         place = (np.log2(steps) + 0.4 * (steps > 2)).clip(0, last)  # A band's middle lies 0.4 below its end.
         below = place.astype(int)
@@ -112,10 +115,15 @@ class Weights(Part):
         return (1 - share) * self.table_[:, below, targets] + share * self.table_[:, above, targets]
 
 
+def _mean_square_change(series: np.ndarray, lag: int) -> float:
+    changes = series[lag:] - series[:-lag]
+    return np.nansum(np.square(changes)) / max(np.isfinite(changes).sum(), 1)
+
+
 def _wandering(series: np.ndarray, steps: int) -> float:
     """The share of a series' change over so many steps that piles up, rather than being noise."""
-    changes = (series[lag:] - series[:-lag] for lag in (1, min(steps, len(series) // 2)))
-    first, far = (np.nansum(np.square(own)) / max(np.isfinite(own).sum(), 1) for own in changes)
+    first = _mean_square_change(series, 1)
+    far = _mean_square_change(series, min(steps, len(series) // 2))
     return float(1 - first / far) if far > first else 0.0
 
 

@@ -54,7 +54,7 @@ class PRBFN(Approximator):
 
     kind = "prbfn"
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         units: int = 15,
         variant: int = 2,

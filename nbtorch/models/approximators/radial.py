@@ -10,7 +10,7 @@ CLUSTERINGS = ("leader", "kmeans")
 _FAR = 1e8
 """Standardised inputs are cut off here, so that their squares stay finite even in float32."""
 
-_PASSES = 10  # Of k-means. The centres need to cover the data, not to converge.
+_PASSES = 10  # Passes of k-means. The centres need to cover the data, not to converge.
 
 
 def squared_distances(inputs: Tensor, centres: Tensor, scales: Tensor | None = None) -> Tensor:

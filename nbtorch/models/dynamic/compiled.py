@@ -47,6 +47,24 @@ class Network(NamedTuple):
     centres: np.ndarray
 
 
+class _Loop(NamedTuple):
+    """How predictions and errors are fed back into a flat table.
+
+    Attributes:
+        offsets: Where each regressor is, counted from the start of the present row.
+        channels: The width of a row.
+        gain: [m] the factor on each error before it is stored.
+        largest_error: A larger error is stored as zero.
+        limits: [2, m] the least and the most that may be predicted.
+    """
+
+    offsets: np.ndarray
+    channels: int
+    gain: np.ndarray
+    largest_error: float
+    limits: np.ndarray
+
+
 @torch.no_grad()
 def network_of(approximator: Approximator, regressors: Regressors) -> Network | None:
     """An approximator's present parameters, or None if it has no compiled form."""
@@ -79,23 +97,15 @@ def network_of(approximator: Approximator, regressors: Regressors) -> Network | 
     return None
 
 
-def run(
+def run(  # noqa: PLR0913 (fixtures and parameters)
     network: Network, regressors: Regressors, gain: Tensor, limits: Tensor, table: Tensor, free: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The predictions [B, T, m] and the completed table."""
     completed = _array(table).copy()
     offsets = (regressors.channels - regressors.lags * regressors.n_channels).cpu().numpy()
     flat = completed.reshape(len(table), -1)
-    predictions = _run(
-        *network,
-        offsets,
-        regressors.n_channels,
-        _array(gain),
-        LARGEST_ERROR,
-        _array(limits),
-        flat,
-        free.cpu().contiguous().numpy(),
-    )
+    loop = _Loop(offsets, regressors.n_channels, _array(gain), LARGEST_ERROR, _array(limits))
+    predictions = _run(network, loop, flat, free.cpu().contiguous().numpy())
     return torch.from_numpy(predictions).to(table), torch.from_numpy(completed).to(table)
 
 
@@ -118,7 +128,7 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _feedback(regressors: Regressors) -> np.ndarray:
-    """For each regressor that depends on an earlier y: its position, lag, output and coupling column."""
+    """List the regressors that depend on an earlier y: position, lag, output and coupling column."""
     m = regressors.n_outputs
     outputs = list(regressors.output)
     rows = [
@@ -130,27 +140,13 @@ def _feedback(regressors: Regressors) -> np.ndarray:
 
 
 @kernel
-def _run(
-    linear: np.ndarray,
-    constant: np.ndarray,
-    values: np.ndarray,
-    sizes: np.ndarray,
-    weights: np.ndarray,
-    biases: np.ndarray,
-    centres: np.ndarray,
-    offsets: np.ndarray,
-    channels: int,
-    gain: np.ndarray,
-    largest_error: float,
-    limits: np.ndarray,
-    table: np.ndarray,
-    free: np.ndarray,
-) -> np.ndarray:
+def _run(network: Network, loop: _Loop, table: np.ndarray, free: np.ndarray) -> np.ndarray:
     segments, steps, m = free.shape
+    offsets, channels, gain, largest_error, limits = loop
     predictions = np.full(free.shape, np.nan)
     x = np.empty(len(offsets))
-    hidden = np.empty(sizes.max())
-    spare = np.empty(sizes.max())
+    hidden = np.empty(network.sizes.max())
+    spare = np.empty(network.sizes.max())
     for segment in range(segments):
         for step in range(steps):
             row = table.shape[1] - (steps - step) * channels
@@ -158,18 +154,14 @@ def _run(
             for k in range(len(x)):
                 x[k] = table[segment, row + offsets[k]]
                 is_complete &= not math.isnan(x[k])
-            if is_complete and len(centres):
-                _radial_shares(x, sizes, weights, biases, centres, hidden)
+            if is_complete and len(network.centres):
+                _radial_shares(network, x, hidden)
             elif is_complete:
-                _tanh_layers(x, sizes, weights, biases, hidden, spare)
+                _tanh_layers(network, x, hidden, spare)
             for j in range(m):
                 error = 0.0
                 if is_complete:
-                    y = constant[j]
-                    for k in range(len(x)):
-                        y += linear[j, k] * x[k]
-                    for unit in range(values.shape[1]):
-                        y += values[j, unit] * hidden[unit]
+                    y = _output(network, j, x, hidden)
                     # NaN from broken parameters goes to a limit too, so that it cannot pass for a gap.
                     y = limits[0, j] if y < limits[0, j] else y if y < limits[1, j] else limits[1, j]
                     predictions[segment, step, j] = y
@@ -182,14 +174,20 @@ def _run(
 
 
 @_inlined
-def _tanh_layers(
-    x: np.ndarray,
-    sizes: np.ndarray,
-    weights: np.ndarray,
-    biases: np.ndarray,
-    hidden: np.ndarray,
-    sums: np.ndarray,
-) -> None:
+def _output(network: Network, j: int, x: np.ndarray, hidden: np.ndarray) -> float:
+    y = network.constant[j]
+    for k in range(len(x)):
+        y += network.linear[j, k] * x[k]
+    for unit in range(network.values.shape[1]):
+        y += network.values[j, unit] * hidden[unit]
+    return y
+
+
+@_inlined
+def _tanh_layers(network: Network, x: np.ndarray, hidden: np.ndarray, sums: np.ndarray) -> None:
+    sizes = network.sizes
+    weights = network.weights
+    biases = network.biases
     for k in range(sizes[0]):
         hidden[k] = x[k]
     # Unsigned, which spares a test for negative indices and lets loops vectorise.
@@ -227,14 +225,11 @@ def _tanh(x: float) -> float:
 
 
 @_inlined
-def _radial_shares(
-    x: np.ndarray,
-    sizes: np.ndarray,
-    weights: np.ndarray,
-    biases: np.ndarray,
-    centres: np.ndarray,
-    shares: np.ndarray,
-) -> None:
+def _radial_shares(network: Network, x: np.ndarray, shares: np.ndarray) -> None:
+    sizes = network.sizes
+    weights = network.weights
+    biases = network.biases
+    centres = network.centres
     units = np.uint64(sizes[1])
     first = np.uint64(0)
     for unit in range(units):

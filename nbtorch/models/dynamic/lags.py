@@ -57,8 +57,8 @@ class Regressors(Module):
 
     Args:
         output: The lags of each output, by name.
-        input: Those of each input.
-        error: Those of each output's one-step error.
+        input: The lags of each input.
+        error: The lags of each output's one-step error.
 
     Attributes:
         terms: `(role, signal, lag)` for each element.
@@ -97,7 +97,7 @@ class Regressors(Module):
 
     @classmethod
     def of(cls, outputs: Sequence[str], inputs: Sequence[str], lags: Mapping[str, Lags]) -> Self:
-        """From the lags of each role as a user writes them, such as `{"output": 2, "input": [0, 5]}`."""
+        """Build the regressors from lags as a user writes them, such as `{"output": 2, "input": [0, 5]}`."""
         names = {"output": outputs, "input": inputs, "error": outputs}
         return cls(**{role: by_signal(role, lags.get(role, []), names[role]) for role in FIRST_LAG})
 

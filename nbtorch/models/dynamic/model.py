@@ -40,7 +40,8 @@ _REACH_TO_FORECAST = 1100
 _FEWEST_EXAMPLES = 10
 _START_EPOCHS = 20
 # Scored rows of a window in a user's Trainer: enough to outweigh its history, or for a free run to settle.
-_ROWS_A_WINDOW, _SIMULATED_ROWS = 16, 64
+_ROWS_A_WINDOW = 16
+_SIMULATED_ROWS = 64
 _BLOCK_VALUES = 2**20
 _DENSE_ORIGINS = 20  # With an origin in every so many rows, it is quicker to predict all the rows.
 _RECIPE_IF_LARGE = Recipe(optimizer="lbfgs", max_epochs=100, batch_size=None, patience=5)
@@ -88,7 +89,7 @@ class DynamicModel(NormalModel, Predictor):
     limits_: Tensor
     spread_: Tensor
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         approximator: Approximator | str | Mapping[str, Any] | None = None,
         *,

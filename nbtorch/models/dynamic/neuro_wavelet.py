@@ -34,7 +34,7 @@ class NeuroWavelet(DynamicModel):
 
     Args:
         output_lags: The past values that it may read, as in `NARX`. The genetic algorithm chooses among them.
-        input_lags: The same for any inputs. None chooses them from the data.
+        input_lags: The past inputs that it may read. None chooses them from the data.
         prefilter: `mean3`, `exponential` or None.
         units: See `WaveletAutoregression`, as for `networks`, `method`, `bypass`, `ridge` and `genetic`.
         bounds: See `NARX`, as for `validation_share`.
@@ -45,7 +45,7 @@ class NeuroWavelet(DynamicModel):
 
     smoothed_lags_: dict[str, list[int]]
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         *,
         output_lags: Lags | None = 8,
@@ -169,7 +169,7 @@ class EachTarget(Approximator):
 
 
 class _Filter(nn.Module):
-    """From raw regressors to one target's filtered lags and the inputs, and the known part of f(t)."""
+    """Turns raw regressors into one target's filtered lags, the inputs, and the known part of f(t)."""
 
     columns: Tensor
     matrix: Tensor

@@ -65,7 +65,7 @@ class _LaggedRows:
         self.values = torch.tensor(pd.DataFrame(values.numpy()).ffill().fillna(0).to_numpy())
 
     def past(self, name: str, lags: list[int]) -> Tensor:
-        """[rows, lags] of one signal."""
+        """The lagged values of one signal. Shape: [rows, lags]."""
         earlier = self.rows[:, None] - torch.tensor(lags, dtype=torch.long)
         return self.values[:, self.names.index(name)][earlier.clamp(min=0)]
 

@@ -48,7 +48,10 @@ class PaddedRuns:
 
     @classmethod
     def of(cls, runs: list[Tensor], regressors: Regressors) -> Self:
-        """From standardised runs. Rows whose error lags have not yet filled are no targets."""
+        """Build the record from standardised runs.
+
+        Rows whose error lags have not yet filled are no targets.
+        """
         memory = regressors.memory
         blank = blank_rows(memory, regressors, runs[0])
         table = torch.cat([rows for run in runs for rows in (blank, with_errors(run, regressors))])
@@ -70,7 +73,10 @@ class PaddedRuns:
         return self.with_error_channels(errors[torch.randperm(len(errors))])
 
     def linear_errors(self) -> Tensor:
-        """[T, m] the residuals of a linear model with a few more lags: a first guess at the errors."""
+        """The residuals of a linear model with a few more lags: a first guess at the errors.
+
+        Shape: [T, m].
+        """
         own = self.regressors
         memory = self.regressors.memory
         deeper = range(

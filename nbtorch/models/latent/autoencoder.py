@@ -23,7 +23,11 @@ class Autoencoder(Bottleneck):
         bypass: Whether a linear path, started at the principal axes, runs beside the layers.
 
     Example:
-        >>> Monitor(Autoencoder(latent=2, hidden=[8]), training=brief).fit(normal).model_.summary()
+        >>> import nbtorch
+        >>> from nbtorch.datasets.simulators import cold_end
+        >>> brief = nbtorch.Training(max_epochs=3)
+        >>> model = nbtorch.Autoencoder(latent=2, hidden=[8])
+        >>> nbtorch.Monitor(model, training=brief).fit(cold_end(days=1)).model_.summary()
         {'latent_units': 2, 'hidden_units': [8]}
     """
 

@@ -14,7 +14,8 @@ from torch.nn import functional
 
 from nbtorch.parts import Module
 
-EVERY_BLOCK, NO_BLOCK = -1, -2
+EVERY_BLOCK = -1
+NO_BLOCK = -2
 """In place of a block's number: a unit that all blocks hear, and one that is cut off."""
 
 

@@ -33,9 +33,13 @@ class DistributedVAE(VAE):
         bias: Scales the merit that a sensor needs to join a block that is found.
 
     Example:
-        >>> model = DistributedVAE(blocks={"pump": ["flow", "pressure"]})
-        >>> list(Monitor(model, training=brief).fit(normal).model_.summary()["blocks"])
-        ['pump', 'other']
+        >>> import nbtorch
+        >>> from nbtorch.datasets.simulators import cold_end
+        >>> brief = nbtorch.Training(max_epochs=3)
+        >>> model = nbtorch.DistributedVAE(blocks={"condenser": ["load", "vacuum"]})
+        >>> monitor = nbtorch.Monitor(model, training=brief).fit(cold_end(days=1))
+        >>> list(monitor.model_.summary()["blocks"])
+        ['condenser', 'other']
     """
 
     kind = "distributed_vae"
@@ -44,7 +48,7 @@ class DistributedVAE(VAE):
     names_: list[str]
     members_: dict[str, list[int]]
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         latent: float | int = 0.9,
         hidden: Sequence[int] | None = None,

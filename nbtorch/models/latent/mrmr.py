@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-_MOST_ROWS, _MOST_BINS = 10_000, 8  # Some 150 rows for each pair of bins; more would only cost time.
+# Some 150 rows for each pair of bins; more would only cost time.
+_MOST_ROWS = 10_000
+_MOST_BINS = 8
 _SMALL_BLOCK = 3  # So few sensors leave a network next to nothing to compress.
 
 
 def mutual_information(rows: Tensor) -> Tensor:
-    """[m, m] in nats, between the columns of complete `rows` [N, m]."""
+    """The mutual information [m, m], in nats, between the columns of complete `rows` [N, m]."""
     rows = rows[:: -(-len(rows) // _MOST_ROWS)]
     count, width = rows.shape
     bins = min(max(int((count / 10) ** 0.5), 2), _MOST_BINS)

@@ -32,7 +32,10 @@ class PCA(NormalModel):
         lags: How many past rows join each row.
 
     Example:
-        >>> Monitor(PCA(components=3, lags=2)).fit(normal).model_.summary()["components"]
+        >>> import nbtorch
+        >>> from nbtorch.datasets.simulators import cold_end
+        >>> monitor = nbtorch.Monitor(nbtorch.PCA(components=3, lags=2)).fit(cold_end(days=1))
+        >>> monitor.model_.summary()["components"]
         3
     """
 
@@ -138,7 +141,7 @@ class PCA(NormalModel):
         return self.components
 
     def _with_past(self, recent: Tensor) -> Tensor:
-        """[lags + T, m + c] as [T, d]: the sensors at each lag, then the inputs at each lag."""
+        """Stack rows [lags + T, m + c] into [T, d]: the sensors at each lag, then the inputs at each lag."""
         shifted = [recent[self.lags - lag : len(recent) - lag] for lag in range(self.lags + 1)]
         count = self.sensor_count_
         return torch.cat([rows[:, :count] for rows in shifted] + [rows[:, count:] for rows in shifted], dim=1)

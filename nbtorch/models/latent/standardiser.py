@@ -11,11 +11,11 @@ from nbtorch.errors import DataError, listed
 from nbtorch.numerics.gaussian import JointGaussian
 from nbtorch.parts import Module
 
-_LEAST_REMAINDER = 1e-5  # Of a sensor's own deviation. Anything smaller is rounding.
+_LEAST_REMAINDER = 1e-5  # A smaller share of a sensor's deviation is rounding.
 
 
 class Standardiser(Module):
-    """From physical rows [T, m + c] to sensors [T, m] and inputs [T, c] on the model's scale, and back.
+    """Turns physical rows [T, m + c] into sensors [T, m] and inputs [T, c] on the model's scale, and back.
 
     Args:
         scaling: How the sensors are scaled, once the inputs' share is taken out.
@@ -60,7 +60,9 @@ class Standardiser(Module):
         return self.remainder_(judged), inputs
 
     def reconstruction_contributions(self, rows: Tensor, chosen: Tensor | slice) -> Tensor:
-        """[chosen rows, m] the log-likelihood that each sensor alone is at fault, by the plain correlations.
+        """The log-likelihood that each sensor alone is at fault, by the plain correlations.
+
+        Shape: [chosen rows, m].
 
         A model spreads one sensor's error over the residuals of many, so this names it more surely.
         """

@@ -31,7 +31,11 @@ class VAE(Bottleneck):
         kl_weight: The weight of KL. A direction with less variance than half of it is left to the residual.
 
     Example:
-        >>> Monitor(VAE(latent=2), training=brief).fit(normal).model_.summary()["active_units"]
+        >>> import nbtorch
+        >>> from nbtorch.datasets.simulators import cold_end
+        >>> brief = nbtorch.Training(max_epochs=3)
+        >>> monitor = nbtorch.Monitor(nbtorch.VAE(latent=2), training=brief).fit(cold_end(days=1))
+        >>> monitor.model_.summary()["latent_units"]
         2
     """
 
@@ -40,7 +44,7 @@ class VAE(Bottleneck):
 
     active_units_: int
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         latent: float | int = 0.9,
         hidden: Sequence[int] | None = None,

@@ -29,7 +29,7 @@ class Features(NamedTuple):
 
 
 def causal_convolution(series: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """[B, T, columns, out] from `series` [B, K + T, columns, in], each row from the K before it.
+    """Map `series` [B, K + T, columns, in] to [B, T, columns, out], each row from the K before it.
 
     All columns share the filters `weight` [out, in, K].
     """
@@ -48,7 +48,7 @@ def causal_convolution(series: Tensor, weight: Tensor, bias: Tensor | None = Non
 
 
 def features_of(rows: Tensor, context: int) -> Features:
-    """From scaled `rows` [B, context + T, columns], with NaN where a reading is missing."""
+    """The features of scaled `rows` [B, context + T, columns], in which NaN is a missing reading."""
     missing = rows.isnan()
     readings = rows.masked_fill(missing, 0.0)
     seen = (~missing).to(rows.dtype)

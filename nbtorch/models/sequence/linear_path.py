@@ -24,13 +24,14 @@ _PENALTIES = (1e-5, 1e-3, 1e-2, 1e-1, 1.0)  # As shares of each feature's varian
 _FEWEST_LEVELS = 100  # Independent values that it takes to know a sensor's normal level.
 _LOOSE = 0.25  # A cross view that leaves more of a sensor's variance does not pin its level down.
 _NOISE_FLOOR = 1e-6  # In variances of the sensor; it keeps constant and duplicated ones finite.
-# A slow chart averages noise away, but not an error that lasts, which so counts for more than its variance:
-_DEAD, _PASSING = 20.0, 2.0  # that of a column with no readings at all, that of a shorter gap,
-_NOVELTY = 30.0  # and that of the weights themselves, in conditions that the record hardly holds.
+# A slow chart averages noise away, but not an error that lasts, which so counts for more than its variance.
+_DEAD = 20.0  # The factor on the error from a column with no readings at all.
+_PASSING = 2.0  # The factor on the error from a shorter gap.
+_NOVELTY = 30.0  # The factor on the error of the weights, in conditions that the record hardly holds.
 
 
 class LinearPath(Module):
-    """From features to the errors of both views, and the variance that gaps and novelty add to them.
+    """Turns features into the errors of both views, and the variance that gaps and novelty add to them.
 
     Attributes:
         errors_: The layer from the scaled features to the errors [2 m], in units of `deviation_`.
@@ -86,7 +87,7 @@ class LinearPath(Module):
         return self
 
     def standardised(self, features: Features) -> Tensor:
-        """[..., columns, BLOCKS]"""
+        """The features on a common scale. Shape: [..., columns, BLOCKS]."""
         return (features.values - self.offset_) * self.gain_
 
     def forward(self, features: Features, folds: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -106,7 +107,7 @@ class LinearPath(Module):
 
 
 def _regressions(products: Tensor, spread: Tensor, wanders: Tensor) -> Tensor:
-    """[folds + 1, D, 2 m] weights that give the errors, without each fold and then with all of them."""
+    """The weights [folds + 1, D, 2 m] that give the errors: without each fold, and then with all folds."""
     sensors = len(wanders)
     is_used = torch.ones_like(spread)
     is_used[:sensors, LEVEL][wanders] = 0

@@ -40,14 +40,16 @@ from nbtorch.training.training import Training
 _WINDOW = 128  # Rows of a training example. Most of them then have their whole context.
 _WINDOWS_A_BATCH = 4
 _STEPS = 400  # A few seconds for a small plant, whatever the length of its record.
-_FEWEST_EPOCHS, _MOST_EPOCHS = 5, 40  # Every row is seen a few times, and no row is learned by heart.
+# Every row is seen a few times, and no row is learned by heart.
+_FEWEST_EPOCHS = 5
+_MOST_EPOCHS = 40
 _MOST_COLUMNS = 300  # The layers grow with its square, and the linear path's fit with its cube.
 _FARTHEST = 1e6  # Standard deviations at which a wild reading is held, so that its square stays finite.
 _SPREAD_RANGE = 4.0  # The layers move a log variance by at most this: a factor of 7 in the spread.
 _TAIL = 10.0  # Degrees of freedom of the likelihood: nearly Gaussian, but a spike cannot wreck a step.
 _GAPS = 2  # The layers are told how much of a column's past is missing, and whether its step is.
 _ROWS_AT_ONCE = 2048  # Bounds the memory of scoring.
-_OUTPUTS = 3  # Of a sensor's units: a correction of its view's mean, and the log variance of both views.
+_OUTPUTS = 3  # For each sensor: a correction of its view's mean, and the log variance of both views.
 
 
 class SequenceModel(NormalModel):
@@ -60,8 +62,12 @@ class SequenceModel(NormalModel):
         masking: The share of the readings that is hidden from it in training.
 
     Example:
-        >>> Monitor(SequenceModel(units=4), training=brief).fit(normal).model_.summary()["wandering"]
-        []
+        >>> import nbtorch
+        >>> from nbtorch.datasets.simulators import cold_end
+        >>> brief = nbtorch.Training(max_epochs=3)
+        >>> monitor = nbtorch.Monitor(nbtorch.SequenceModel(units=4), training=brief).fit(cold_end(days=1))
+        >>> len(monitor.detect(cold_end(days=1, seed=1)).scores)
+        1440
     """
 
     kind = "sequence"
@@ -213,7 +219,7 @@ class SequenceModel(NormalModel):
         return (errors - outputs[..., 0]).masked_fill(is_unjudged, torch.nan), log_variance.exp() + added
 
     def _layers(self, rows: Tensor, features: Features) -> Tensor:
-        """[B, T, 2, m, _OUTPUTS]"""
+        """Run the network's layers. Shape: [B, T, 2, m, _OUTPUTS]."""
         dtype = self.hidden_.weight.dtype
         missing = rows.isnan()
         series = torch.stack([_squashed(rows.masked_fill(missing, 0.0)).to(dtype), missing.to(dtype)], -1)

@@ -21,12 +21,16 @@ from nbtorch.training.training import Training
 
 _STOPPING_FOLD = 2
 _JUDGING_FOLD = 4
-_FEWEST_ROWS, _SAMPLED_ROWS = 1000, 4000  # Enough for a network of some 250 weights, and quick to fit.
+# Enough for a network of some 250 weights, and quick to fit.
+_FEWEST_ROWS = 1000
+_SAMPLED_ROWS = 4000
 _EXACT = 0.5  # With less variance than this, the least deviation is all that is left of an error.
 _MOST_COLUMNS = 12
 _MOST_NETWORKS = 8
 _UNITS = 10
-_WORTH_TRYING, _WORTH_KEEPING = 0.6, 0.5  # The share of the held-out variance that may be left.
+# The share of the held-out variance that may be left.
+_WORTH_TRYING = 0.6
+_WORTH_KEEPING = 0.5
 
 
 class Correction(Module):
@@ -68,7 +72,7 @@ class _Sample(NamedTuple):
 
     @property
     def is_for_fitting(self) -> Tensor:
-        """[N] the rows that neither stop a network nor judge it."""
+        """The rows that neither stop a network nor judge it. Shape: [N]."""
         return (self.fold != _STOPPING_FOLD) & (self.fold != _JUDGING_FOLD)
 
 
@@ -172,7 +176,7 @@ def _correction(sample: _Sample, sensor: int, features: Tensor, training: Traini
 
 
 def _likely_columns(present: Tensor, errors: Tensor, leaning: Tensor) -> list[Tensor]:
-    """For each sensor, the columns that it leans on most, or whose squares its errors follow."""
+    """Choose for each sensor the columns that it leans on most, or whose squares its errors follow."""
     squares = torch.nn.functional.normalize(present.square() - present.square().mean(0), dim=0)
     bending = (squares.T @ torch.nn.functional.normalize(errors, dim=0)).abs()
     merit = torch.where(leaning < 0, -1.0, leaning / leaning.amax(0).clamp(min=1e-9) + 3 * bending)

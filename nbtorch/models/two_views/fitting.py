@@ -11,7 +11,7 @@ from nbtorch.models.two_views.selection import Group, Selected, groups_of, most_
 from nbtorch.numerics.quantiles import column_quantiles
 
 _RANGE_TAIL = 0.002  # The training range leaves out this share at each end, as spikes teach nothing.
-_LEAST_DEVIATION = 0.04  # Of the sensor's own. No relation is trusted to be more exact on a later day.
+_LEAST_DEVIATION = 0.04  # A share of the sensor's deviation. No relation is more exact on a later day.
 _CONSTANT_UNIT = 0.01  # A sensor that never moved has no scale but its value: this share of it.
 _LONG_RUN_ROWS = 50  # About what the slow charts average over.
 _SHORT_RUN = 200  # With runs this short, starts are so common that the fit has learned them.
@@ -20,7 +20,9 @@ _SAMPLED_ROWS = 5000  # Enough for a scale or a range.
 
 # A sensor that the others explain well is leaned on heavily, and is set aside at the first level. Any other
 # wanders that far in health, and is set aside only when it is wild.
-_ASIDE_LEVEL, _WILD_LEVEL, _WELL_EXPLAINED = 4.0, 40.0, 0.5
+_ASIDE_LEVEL = 4.0
+_WILD_LEVEL = 40.0
+_WELL_EXPLAINED = 0.5
 
 _NOT_BY_COLUMN = ("cold_variance", "aside_level")
 
@@ -93,7 +95,7 @@ def _without_regressions(record: FoldedRuns, sensors: int, lags: int) -> Regress
 
 
 def _products(record: FoldedRuns, blank: Regressions, pool: Tensor) -> Tensor:
-    """[F, D + 1, D + 1] the sums of products of `[features, 1]` of some columns, over each fold."""
+    """The sums of products of `[features, 1]` of some columns, over each fold. Shape: [F, D + 1, D + 1]."""
     by_column = {name: part[pool] for name, part in blank._asdict().items() if name not in _NOT_BY_COLUMN}
     own = Regressions(
         **by_column, cold_variance=blank.cold_variance[:, pool], aside_level=blank.aside_level[:0]
@@ -124,7 +126,7 @@ def _select_for(group: Group, products: Tensor, sensors: int, fits: Selected) ->
 
 
 def _distance_from_present(products: Tensor, width: int) -> Tensor:
-    """[B, n] the mean square difference between each feature and its column's present."""
+    """The mean square difference between each feature and its column's present. Shape: [B, n]."""
     features = torch.arange(len(products) - 1).view(-1, width)
     squares = products.diagonal()[features]
     return (squares + squares[0] - 2 * products[features, features[0]]).clamp(min=0) / products[-1, -1]
@@ -149,7 +151,7 @@ def _from_errors(record: FoldedRuns, by_fold: list[Regressions], sensors: int) -
 
 
 def _dynamics(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Of centred columns [N, c]: the lag-one correlation, the step variance and the long-run variance."""
+    """The lag-one correlation, step variance and long-run variance of centred columns [N, c]."""
     square = series.square().nanmean(0).nan_to_num()
     step = series.diff(dim=0).square_().nanmean(0).nan_to_num().minimum(2 * square)
     span = min(_LONG_RUN_ROWS, len(series))

@@ -13,7 +13,9 @@ from nbtorch.numerics.kernels import as_arrays
 
 FOLDS = 5
 
-_MOST_CELLS, _MOST_ROWS = 14_000_000, 300_000  # A fit then stays within about 3.5 GB.
+# A fit then stays within about 3.5 GB.
+_MOST_CELLS = 14_000_000
+_MOST_ROWS = 300_000
 _STRETCHES = 40  # Enough to meet every season of a huge record, and each is still long.
 _CELLS_AT_ONCE = 100_000  # The features of a piece stay in the processor's cache.
 _FEWEST_COMPLETE = 0.3  # If a smaller share of the rows is complete, rows with holes are fitted too.

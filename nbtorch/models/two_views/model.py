@@ -54,7 +54,7 @@ class TwoViews(NormalModel):
     corrections_: Any
     choices_: dict[str, Any]
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         max_lags: int = 2,
         views: Sequence[str] = VIEWS,
@@ -169,7 +169,7 @@ class TwoViews(NormalModel):
         }
 
     def _deepest_lags(self) -> list[int]:
-        """For each sensor, the oldest single row that its temporal view reads, and at least 1."""
+        """The oldest single row that each sensor's temporal view reads, and at least 1."""
         regressions = self._regressions
         width = len(regressions.offset)
         blocks = regressions.picks[width:] // width

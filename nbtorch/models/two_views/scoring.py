@@ -183,7 +183,7 @@ def _predict(fitted: Regressions, recalled: _Recalled, present: _Blocks) -> _Pre
 
 
 def _newly_set_aside(height: Tensor, is_aside: Tensor, sensors: int) -> Tensor:
-    """[n] true for the one sensor that is furthest over its level, if there is room for it."""
+    """Flag [n] the one sensor that is furthest over its level, if there is room to set it aside."""
     candidates = height.masked_fill(is_aside, 0.0)
     is_highest = torch.arange(len(height), device=height.device) == candidates.argmax()
     has_room = is_aside.sum() < equations.most_set_aside(sensors)

@@ -15,7 +15,8 @@ _PRICE_OF_A_FEATURE = 0.005  # The share of the held-out error that a further fe
 RIDGE = 1e-4  # As if every reading had noise of 1 % of its deviation, which keeps twins' weights finite.
 
 # Wide tables are fitted in groups of related columns, so that the cost grows in step with their width.
-_GROUP, _POOL = 48, 64  # Columns that are predicted together, and those that they may choose from.
+_GROUP = 48  # The columns that are predicted together.
+_POOL = 64  # The columns that a group may choose from.
 _ROWS_TO_RELATE = 2000  # Enough to know a correlation to about 0.02.
 
 

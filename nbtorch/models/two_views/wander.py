@@ -5,11 +5,11 @@ from torch import Tensor
 from nbtorch.numerics.autocorrelation import effective_size
 
 _FEWEST_LEVELS = 35  # With fewer independent values, a mean is not known to a sixth of a deviation.
-_MOST_UNEXPLAINED = 0.25  # Of the variance. With more left, the other columns do not pin the sensor down.
+_MOST_UNEXPLAINED = 0.25  # With more of its variance left, the other columns do not pin a sensor down.
 
 
 def wandering_sensors(observed: Tensor, expected: Tensor) -> Tensor:
-    """[m] whether each sensor wanders, from its readings and its held-out expected values [N, m]."""
+    """Whether each sensor wanders, from its readings and its held-out expected values [N, m]. Shape: [m]."""
     levels = observed - observed.nanmean(0)
     errors = observed - expected
     variance = levels.square().nanmean(0)

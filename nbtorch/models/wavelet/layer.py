@@ -26,7 +26,7 @@ class WaveletLayer(Approximator):
     weights_: nn.Parameter
 
     def carriers(self, inputs: Tensor) -> Tensor:
-        """[..., n] what the output of each network is multiplied by."""
+        """What the output of each network is multiplied by. Shape: [..., n]."""
         return torch.ones_like(inputs[..., :1])
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ class WaveletLayer(Approximator):
         return examples.solve(Neurons(self.log_scales_, self.centres_, self.links_), self.ridge)
 
     def inputs_used(self) -> Tensor:
-        """[p] whether each input bears on the output."""
+        """Whether each input bears on the output. Shape: [p]."""
         probes = torch.linspace(-2, 2, 8).to(self.links_)[:, None].expand(-1, self.links_.shape[-1])
         return self.input_jacobian(probes).flatten(0, 1).any(0)
 

@@ -118,7 +118,7 @@ class WaveletAutoregression(WaveletNetwork):
 
     kind = "wavelet_autoregression"
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         units: int = 3,
         networks: int = 8,

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from nbtorch.models.wiener.linear_prediction import least_squares
 
-_GRID_POINTS, _GRID_DEVIATIONS = 65, 3.5  # Further out, too few pairs remain to shape a curve.
+# Further out, too few pairs remain to shape a curve.
+_GRID_POINTS = 65
+_GRID_DEVIATIONS = 3.5
 _FEWEST_AVERAGED = 100  # A knot's noise is then a tenth of one error's.
 _DEGREE = 3
 
@@ -46,7 +48,7 @@ def apply_curve(curve: Tensor, linear: Tensor) -> Tensor:
 
 
 def hermite_basis(values: Tensor) -> Tensor:
-    """[..., 4] the polynomials He_0 to He_3, by `He_{m+1} = v He_m - m He_{m-1}`."""
+    """The polynomials He_0 to He_3, by `He_{m+1} = v He_m - m He_{m-1}`. Shape: [..., 4]."""
     basis = [torch.ones_like(values), values]
     for degree in range(1, _DEGREE):
         basis.append(values * basis[-1] - degree * basis[-2])

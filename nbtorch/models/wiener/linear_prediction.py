@@ -58,7 +58,7 @@ def autoregressive_spectrum(windows: Tensor) -> Tensor:
 
 
 def linear_error_bound(spectrum: Tensor, horizon: int) -> Tensor:
-    """[..., horizon] the least mean squared error of any linear predictor, however long its memory.
+    """The least mean squared error of any linear predictor, however long its memory. Shape: [..., horizon].
 
     The cepstrum c of `spectrum` [..., F] gives the response h of Wold's decomposition:
 

@@ -36,7 +36,9 @@ from nbtorch.training.training import Training
 _DEFAULT_HORIZON = 6
 _LONGEST_TAILORED_HORIZON = 48
 _FOLDS = 3
-_ORDER_MARGIN, _CURVE_MARGIN = 0.05, 0.01  # A smaller gain in the held-out error may be chance.
+# A smaller gain in the held-out error may be chance.
+_ORDER_MARGIN = 0.05
+_CURVE_MARGIN = 0.01
 _WINDOWS_A_COEFFICIENT = 5  # With fewer, least squares mostly fits noise.
 _WINDOWS_TO_CHOOSE = 30_000
 _FEWEST_TO_CHOOSE = 3_000
@@ -198,7 +200,7 @@ class Wiener(NormalModel, Predictor):
         return curved.permute(2, 1, 0)
 
     def _level(self, rows: Tensor) -> Tensor:
-        """[..., m] each cell's mean, given the inputs."""
+        """Each cell's mean, given the inputs. Shape: [..., m]."""
         if len(self.levels_) == 1:
             return self.levels_[0]
         return self.levels_[0] + self.inputs_(rows[..., len(self.groups_) :]) @ self.levels_[1:]
@@ -272,7 +274,7 @@ class Wiener(NormalModel, Predictor):
 
 
 def _held_out_errors(past: Tensor, future: Tensor, folds: Tensor, designs: list[str]) -> Tensor:
-    """[designs, G, V, D] the error on each window of a predictor fitted to the other folds."""
+    """The error on each window of a predictor fitted to the other folds. Shape: [designs, G, V, D]."""
     errors = future.new_full((len(designs), *future.shape), torch.nan)
     for fold in range(_FOLDS):
         seen = future.masked_fill(folds == fold, torch.nan)

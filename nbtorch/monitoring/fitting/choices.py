@@ -37,7 +37,7 @@ def persistence(rule: Persistence | Mapping[str, int] | int) -> Persistence:
 
 
 def _deadbands(given: Mapping[str, float], columns: Columns) -> dict[int, float]:
-    """By the position of the feature. Those that are `given` prevail over the sheet's."""
+    """The deadbands, by the position of the feature. Those that are `given` prevail over the sheet's."""
     sheet = columns.sheet
     sizes = {at: size for at, name in enumerate(columns.sensors) if (size := sheet[name].deadband)}
     sizes |= dict(zip(judged("deadband", list(given), columns.sensors), given.values(), strict=True))

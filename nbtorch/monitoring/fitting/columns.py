@@ -102,7 +102,8 @@ def find_columns(frame: pd.DataFrame, clock: Clock, settings: Mapping[str, Any])
     signals = Signals().fit(rows, sheet, sensors, inputs, modes, period, sentinels)
     # Inputs say already what should happen, and a published method is left as it was published.
     may_guess = "run" in provenance.options and _is_default(settings["model"]) and not inputs
-    if may_guess if settings["batches"] is None else settings["batches"]:
+    wants_profile = may_guess if settings["batches"] is None else settings["batches"]
+    if wants_profile:
         measured = [at for at, name in enumerate(sensors) if sheet[name].kind == "measurement"]
         signals.profile_ = find_profile(
             frame, signals.valid(rows).numpy(), measured, clock, bool(settings["batches"])
@@ -139,7 +140,7 @@ def _find_modes(frame: pd.DataFrame, sheet: Sheet, named: Sequence[str]) -> dict
     return modes
 
 
-def _choose_roles(
+def _choose_roles(  # noqa: PLR0913 (a list for each role)
     frame: pd.DataFrame,
     sheet: Sheet,
     modes: Iterable[str],
@@ -168,7 +169,7 @@ def _choose_roles(
     )
 
 
-def _completed(
+def _completed(  # noqa: PLR0913 (a list for each role)
     sheet: Sheet,
     columns: Sequence[str],
     values: np.ndarray,

@@ -23,7 +23,7 @@ _RESTING_SHARE = 0.02  # A value held for so much of the record is a state, such
 _STEPPED_SHARE = 0.05  # A signal that is flat so often at other values too, or has none, may rest anywhere.
 _RARE_SHARE = 0.005  # So much of a healthy record may be outliers, dropouts or frozen readings.
 _PARTS = 4
-_LEAST_OWN = 0.1  # Of the size of the roughness terms: a smaller mean of them is chance.
+_LEAST_OWN = 0.1  # A mean of the roughness terms under this share of their size is chance.
 
 Errors = tuple[np.ndarray, np.ndarray, bool]
 """Readings [T, m], their errors [T, m], and whether the model never saw these rows."""

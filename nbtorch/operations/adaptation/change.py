@@ -55,9 +55,10 @@ class Change:
         moves = [
             f"{s.Index} by {s.shift:+.3g} ({s.deviations:+.1f} deviations)" for s in drifted.itertuples()
         ]
+        more = f" and {len(moves) - 5} more" if len(moves) > 5 else ""
         return (
-            f"The plant has drifted from the first model: {', '.join(moves[:5])}"
-            f"{f' and {len(moves) - 5} more' * (len(moves) > 5)}. The new monitor learns this as normal, "
+            f"The plant has drifted from the first model: {', '.join(moves[:5])}{more}. "
+            "The new monitor learns this as normal, "
             "so make sure that it is not a slow fault."
         )
 
@@ -133,10 +134,14 @@ def describe_change(
 
 
 def _drift(first: Monitor, original: pd.DataFrame, later: pd.DataFrame, limit: float) -> pd.DataFrame:
-    then, now = (
-        (rows.observed - rows.expected)[rows.scores["state"].isin(["normal", "fault"]).to_numpy()]
-        for rows in (first.stream().extend(original), first.stream().extend(later))
-    )
+
+    def deviations(frame: pd.DataFrame) -> pd.DataFrame:
+        rows = first.stream().extend(frame)
+        is_judged = rows.scores["state"].isin(["normal", "fault"]).to_numpy()
+        return (rows.observed - rows.expected)[is_judged]
+
+    then = deviations(original)
+    now = deviations(later)
     now = now.tail(_RECENT_ROWS)
     scale = then.std()
     shift = (now.mean() - then.mean()).where(now.count() >= _FEWEST_RECENT_ROWS)

@@ -10,7 +10,8 @@ from nbtorch.data.runs import time_index
 from nbtorch.data.selection import SelectionTree
 from nbtorch.parts import Part
 
-ORIGINAL, ORDINARY = -1, 0
+ORIGINAL = -1
+ORDINARY = 0
 """The groups of the first training rows and of later normal ones. Any other group is a period's number."""
 
 # Up to this many dropped rows stay in a run as missing ones, so that slow charts stay full.
@@ -62,11 +63,11 @@ class Rows(Part):
         return rows[np.argsort(rows.serials_, kind="stable")]
 
     def keys(self) -> np.ndarray:
-        """[N] equal for rows with the same label and values."""
+        """A key for each row, which is equal for rows with the same label and values."""
         return pd.util.hash_pandas_object(pd.DataFrame(self.values_, self.labels_)).to_numpy().view(np.int64)
 
     def thinned(self, most: int, stretch: int, conditions: slice, ageing: float) -> Self:
-        """At most `most` rows, in whole stretches that cover the `conditions` columns evenly."""
+        """Keep at most `most` rows, in whole stretches that cover the `conditions` columns evenly."""
         if len(self) <= most:
             return self
         stretches = pd.DataFrame(self.values_[:, conditions]).groupby(

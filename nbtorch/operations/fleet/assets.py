@@ -64,7 +64,7 @@ def find_assets(data: Assets, asset: str | None, options: dict[str, Any]) -> dic
     Args:
         data: In a folder, each file or subfolder is an asset, and gives it its name.
         asset: Or the column that names the asset in each row.
-        options: Those of `read_table`.
+        options: The options of `read_table`.
     """
     Options.parse(options)
     found: Mapping[Any, Source]

@@ -52,9 +52,11 @@ class Fleet:
         progress: Is given a line of text as each asset finishes, such as `print`.
 
     Example:
+        >>> import nbtorch, tempfile
         >>> from nbtorch.datasets.simulators import condenser
-        >>> fleet = Fleet(getfixture("tmp_path"), reports=False)
-        >>> sorted(fleet.train(Monitor("pca"), {"north": condenser(1), "south": condenser(1, seed=1)}).index)
+        >>> assets = {"north": condenser(days=1), "south": condenser(days=1, seed=1)}
+        >>> fleet = nbtorch.Fleet(tempfile.mkdtemp(), reports=False)
+        >>> sorted(fleet.train(nbtorch.Monitor("pca"), assets).index)
         ['north', 'south']
     """
 
@@ -94,7 +96,7 @@ class Fleet:
             new: The data to score, in any of those forms.
             split: Without `new`, each asset's rows are scored from this time or share on; 0.7 by default.
             asset: The column that names the asset.
-            **options: Those of `read_table`. A query and periods are those of `normal` alone.
+            **options: The options of `read_table`. A query and periods are those of `normal` alone.
 
         Returns:
             A row for each asset: the failed ones, with their `error`, and then the least healthy first.
@@ -175,20 +177,24 @@ class Fleet:
             raise output_error(error.filename or self.out, error) from error
         return ranking.drop(columns="timeline")
 
+    def _finished(self, digests: dict[str, str]) -> dict[str, dict[str, Any]]:
+        """The facts of the assets whose stored results come from the same data and settings."""
+        records = {name: _read_record(self.folder(name) / _RECORD) for name in digests}
+        finished = {name: record for name, record in records.items() if record.get("digest") == digests[name]}
+        stale = [name for name in digests if records[name] and name not in finished]
+        if stale and not self.overwrite:
+            raise OutputError(
+                f"{self.out} holds results for {listed(stale)} from other data or settings. "
+                "Choose another out, or add overwrite=true."
+            )
+        return finished
+
     def _complete(self, jobs: dict[str, Job | AssetResult]) -> dict[str, dict[str, Any]]:
         """Do every job that has no result yet, and return the facts of all."""
         facts = {name: job.facts for name, job in jobs.items() if isinstance(job, AssetResult)}
         runnable = {name: job for name, job in jobs.items() if isinstance(job, Job)}
         digests = {name: job.digest() for name, job in runnable.items()}
-        records = {name: _read_record(self.folder(name) / _RECORD) for name in runnable}
-        finished = {name: record for name, record in records.items() if record.get("digest") == digests[name]}
-        if (
-            stale := [name for name in runnable if records[name] and name not in finished]
-        ) and not self.overwrite:
-            raise OutputError(
-                f"{self.out} holds results for {listed(stale)} from other data or settings. "
-                "Choose another out, or add overwrite=true."
-            )
+        finished = self._finished(digests)
         if finished:
             self.progress(f"{len(finished):,} of {len(jobs):,} assets are finished already.")
         facts |= finished

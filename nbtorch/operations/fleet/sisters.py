@@ -26,11 +26,12 @@ _MOST_CELLS = 96
 # Sisters differ in level anyway, and it takes more of them to know by how much.
 _FEWEST_ASSETS = {"change": 3, "level": 5}
 _STANDS_OUT = 5.0  # In robust deviations among the assets. A large fleet has many sensors to be unlucky in.
-_LEAST_SPREAD = 0.005  # Of a sensor's range: sisters that agree more closely do so by chance.
+_LEAST_SPREAD = 0.005  # Sisters that agree within this share of a sensor's range do so by chance.
 _RECENT_SHARE = 0.25
 _RECENT_WEIGHT = 0.7
 _MAD_TO_DEVIATION = 1.4826
-_IN_ALARM, _SHARED = 0.1, 0.5  # Of a cell's rows; of the assets.
+_IN_ALARM = 0.1  # A cell is in alarm if this share of its rows is.
+_SHARED = 0.5  # An alarm is shared if this share of the assets have it.
 
 
 def profile(result: Detection) -> dict[str, Any]:
@@ -177,13 +178,14 @@ def _shared(alarms: pd.DataFrame, width: float, has_times: bool, zone: float | N
     ]
     if not len(together):
         return None
-    ends = [together[0] * width, (together[-1] + 1) * width]
-    start, end = (
-        str(pd.Timestamp(e + (zone or 0), unit="s").floor("min"))[:16]
-        if has_times
-        else f"row {number(e, 10)}"
-        for e in ends
-    )
+
+    def written(position: float) -> str:
+        if has_times:
+            return str(pd.Timestamp(position + (zone or 0), unit="s").floor("min"))[:16]
+        return f"row {number(position, 10)}"
+
+    start = written(together[0] * width)
+    end = written((together[-1] + 1) * width)
     length = float(alarms.loc[together].median(axis=1).sum() * width)
     lasted = duration(length, length if has_times else None)
     return (

@@ -105,7 +105,7 @@ class Follower:
         raise Unfinished
 
     def _read(self, file: GrowingFile, start: int, size: int, follow: bool) -> bytes | None:
-        """On Windows, a program may keep others out of a file while it writes to it."""
+        """Read part of a file. On Windows, a program may keep others out while it writes to it."""
         began = time.monotonic()
         while True:
             try:

@@ -32,7 +32,7 @@ class Bookmark(Part):
     def __init__(self) -> None:
         self.stream_: Any = None
         self.lines_ = 0
-        self.checksum_ = 0  # Of those lines: it tells the same file from another of its name.
+        self.checksum_ = 0  # The checksum of those lines tells the same file from another of its name.
         self.samples_ = 0
         self.time_: int | None = None
         self.repeats_ = False  # Whether the source began anew, and has yet to pass that time.

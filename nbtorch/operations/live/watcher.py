@@ -51,17 +51,18 @@ class Watcher:
         backlog: Whether a first start scores the lines that a file holds already.
         poll: Seconds between looks for more.
         mute: Sensors to leave out, as if they had no readings.
-        **options: Those of `read_table`.
+        **options: The options of `read_table`.
 
     Example:
         >>> import io, nbtorch
         >>> from nbtorch.datasets.simulators import condenser
-        >>> monitor, lines = nbtorch.Monitor("pca").fit(condenser(2)), condenser(1)[:2].to_csv().encode()
-        >>> [sample.state for sample in Watcher(monitor, io.BytesIO(lines))]
+        >>> monitor = nbtorch.Monitor("pca").fit(condenser(days=2))
+        >>> lines = io.BytesIO(condenser(days=1)[:2].to_csv().encode())
+        >>> [sample.state for sample in nbtorch.Watcher(monitor, lines)]
         ['normal', 'normal']
     """
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         monitor: "Monitor | Plant",
         source: str | os.PathLike[str] | IO[bytes],
@@ -104,7 +105,7 @@ class Watcher:
         return self._run(tells_events=False)
 
     def events(self) -> Generator[dict[str, Any], None, None]:
-        """In place of the samples, a line when an event, a fault or an advisory opens, changes and closes."""
+        """Yield no samples, but a line when an event, fault or advisory opens, changes or closes."""
         with closing(self._run(tells_events=True)) as samples:
             for _ in samples:
                 assert self._events is not None

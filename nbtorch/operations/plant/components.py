@@ -40,7 +40,7 @@ class Relation:
     Attributes:
         name: Such as `cold end/condenser: vacuum`.
         component: The path of the component that it belongs to.
-        settings: Those of the `Monitor` that watches it.
+        settings: The settings of the `Monitor` that watches it.
     """
 
     name: str
@@ -48,7 +48,7 @@ class Relation:
     settings: dict[str, Any]
 
     def left_open(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of the plant's `options` that it does not set itself. A rate and a time count as one."""
+        """The plant's `options` that this relation does not set itself. A rate and a time count as one."""
         own = {*self.settings, *(FALSE_ALARM_TARGETS if self.settings.keys() & FALSE_ALARM_TARGETS else ())}
         return {option: value for option, value in options.items() if option not in own}
 
@@ -84,7 +84,7 @@ class Diagnosis:
         self.readers = [np.array([name in own for own in inputs]) for name in sorted(unwatched)]
 
     def initial_memory(self) -> np.ndarray:
-        """[R] the rows since each relation last broke: too many to matter."""
+        """The rows since each relation last broke: too many to matter. Shape: [R]."""
         return np.full(len(self.owners), _SUSPECT_ROWS)
 
     def findings(
@@ -142,7 +142,7 @@ class Diagnosis:
 
 
 def _stacked(scores: Sequence[Any], name: str, otherwise: Sequence[Any] = ()) -> np.ndarray:
-    """[T, R] one column of every relation's scores. A relation without it takes its value in `otherwise`."""
+    """One column of every relation's scores, as [T, R]. A relation without it takes `otherwise`."""
     rows = np.size(scores[0]["score"])
     return np.column_stack(
         [

@@ -56,9 +56,11 @@ class Plant(Stored):
         summary_: Plain facts about the fit.
 
     Example:
+        >>> import nbtorch
         >>> from nbtorch.datasets.simulators import condenser
         >>> relation = {"target": "vacuum", "inputs": ["load", "water_temperature"], "model": "pca"}
-        >>> list(Plant({"condenser": {"relations": [relation]}}).fit(condenser(2)).monitors_)
+        >>> plant = nbtorch.Plant({"condenser": {"relations": [relation]}}).fit(condenser(days=2))
+        >>> list(plant.monitors_)
         ['condenser: vacuum']
     """
 

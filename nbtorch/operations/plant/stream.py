@@ -47,7 +47,7 @@ class PlantStream:
 
     @property
     def silent_conditions(self) -> list[str]:
-        """Those of any relation."""
+        """The silent conditions of all relations together."""
         return list(dict.fromkeys(name for own in self._streams.values() for name in own.silent_conditions))
 
     @property

@@ -67,7 +67,7 @@ class ColumnProfiles:
         )
 
     def needed(self, names: list[str]) -> list[str]:
-        """Those of the columns that the model needs, where the table is read for one."""
+        """Select the columns that the model needs, if the table is read for one."""
         if not self.options.is_for_model:
             return names
         wanted = set(map(folded, self.options.wanted))
@@ -122,6 +122,27 @@ class ColumnProfiles:
             for tally in self.tallies.values():
                 tally.reverse()
         wanted = {find_column(name, self.tallies) for name in options.wanted}
+        sensors = self._choose(wanted)
+        if not any(
+            self.tallies[name].numbers or self.tallies[name].is_flag or name in wanted for name in sensors
+        ):
+            raise DataError(self._why_no_sensors())
+        if options.is_for_model and "tag" in report.roles:  # A tag that never changed has no line there.
+            silent = [
+                name for name in options.wanted if options.hold_of(name) and not find_column(name, sensors)
+            ]
+            sensors += dict.fromkeys(silent)
+        for name in sensors:
+            self._note_missing(name)
+        self._remark_on_left_out()
+        self._remark_on_sheet(self.needed(sensors))
+        self._remark_on_sensors(self.needed(sensors))
+        return sensors
+
+    def _choose(self, wanted: set[str | None]) -> list[str]:
+        """Tell the sensors and modes from the other columns. Those that are `wanted` are always kept."""
+        report = self.report
+        options = self.options
         named = {find_column(name, self.tallies) for name in options.columns}
         unnamed = {name for file in report.files for name in file.unnamed}
         sensors = []
@@ -147,29 +168,18 @@ class ColumnProfiles:
                 report.left_out[name] = reason
             elif tally.numbers or tally.is_flag or name not in unnamed:
                 sensors.append(name)
-        if not any(
-            self.tallies[name].numbers or self.tallies[name].is_flag or name in wanted for name in sensors
-        ):
-            raise DataError(self._why_no_sensors())
-        if options.is_for_model and "tag" in report.roles:  # A tag that never changed has no line there.
-            silent = [
-                name for name in options.wanted if options.hold_of(name) and not find_column(name, sensors)
-            ]
-            sensors += dict.fromkeys(silent)
-        for name in sensors:
-            tally = self.tallies[name]
-            used = (
-                tally.modes
-                if name in self._modes
-                else [t for t in tally.texts if tally.is_flag and t.lower() in SWITCHES]
-            )
-            if (
-                texts := Counter({text: n for text, n in tally.texts.items() if text not in used})
-                + tally.blanked
-            ):
-                report.made_missing[name] = texts
-        self._remark(self.needed(sensors))
         return sensors
+
+    def _note_missing(self, name: str) -> None:
+        """Record the cells of a sensor that were not read as values."""
+        tally = self.tallies[name]
+        if name in self._modes:
+            used = set(tally.modes)
+        else:
+            used = {text for text in tally.texts if tally.is_flag and text.lower() in SWITCHES}
+        unused = Counter({text: count for text, count in tally.texts.items() if text not in used})
+        if texts := unused + tally.blanked:
+            self.report.made_missing[name] = texts
 
     def _is_mode(self, name: str, kind: str | None, is_asked: bool) -> bool:
         tally = self.tallies[name]
@@ -201,7 +211,7 @@ class ColumnProfiles:
             + ". Check data.separator and data.decimal, or name the sensors with data.columns."
         )
 
-    def _remark(self, sensors: list[str]) -> None:
+    def _remark_on_left_out(self) -> None:
         report = self.report
         if left_out := [
             name for name in self.needed(list(report.left_out)) if name not in report.unread_times
@@ -228,6 +238,9 @@ class ColumnProfiles:
             report.remarks["missing"] = f"Taken as missing in {listed(spoiled, 3)}: {commonest}" + (
                 f", {texts.total():,} cells in all." if len(texts) > 3 else "."
             )
+
+    def _remark_on_sheet(self, sensors: list[str]) -> None:
+        report = self.report
         for name in sensors:
             written = self._written.of(name).unit
             stated = self.options.sensors.of(name).unit
@@ -248,6 +261,9 @@ class ColumnProfiles:
                 f"The sensor sheet names {listed(absent, 3)}, which the data lack. "
                 + nearest(absent[0], known.values())
             )
+
+    def _remark_on_sensors(self, sensors: list[str]) -> None:
+        report = self.report
         suspected = {name: found for name in sensors if (found := self.tallies[name].likely_sentinels())}
         if suspected:
             values = sorted({value for found in suspected.values() for value in found})
@@ -267,7 +283,7 @@ class ColumnProfiles:
             report.remarks["patchy"] = f"Only some of the files have {listed(patchy, 4)}."
 
 
-def _not_a_sensor(name: str, tally: Tally, unnamed: bool) -> str | None:
+def _not_a_sensor(name: str, tally: Tally, unnamed: bool) -> str | None:  # noqa: PLR0911 (a return for each reason)
     """Why a column is no sensor, if it is none."""
     if tally.is_text:
         return "a time" if kind_of_cell(next(iter(tally.texts))) is Kind.TIME else "text"

@@ -69,7 +69,7 @@ class RowBlock:
         return self
 
 
-def gather(
+def gather(  # noqa: PLR0913 (the source, its layout and the sizes)
     stretches: Callable[[], Iterable[Stretch]],
     arrangement: Arrangement,
     numbers: Callable[[Stretch, int], tuple[np.ndarray, np.ndarray]],

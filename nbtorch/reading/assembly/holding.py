@@ -14,7 +14,7 @@ from nbtorch.reading.times.dates import SECOND
 from nbtorch.reading.values.tally import Tally
 
 _FEWEST_ROWS = 20  # Fewer show no pattern.
-_EVEN = 0.2  # Of a step: the jitter of a logger that polls.
+_EVEN = 0.2  # A logger that polls jitters by up to this share of a step.
 _MOSTLY = 0.8
 NEARLY_ALL = 0.95
 _READINGS_OF_A_RATE = 10
@@ -33,7 +33,7 @@ class Holding:
 
     Attributes:
         ages: For how many seconds, by tag.
-        period: That of the regular clock, in seconds, if the table's own rows are none.
+        period: The period of the regular clock, in seconds, if the table's own rows are none.
         found: The tags whose age was found from the file.
     """
 
@@ -50,7 +50,7 @@ class Holding:
         clock = f", on a clock of {describe_duration(self.period)}" if self.period else ""
         return (
             f"Readings of {listed(self.found, 4)} come slowly or only on change, so each is held {how_long}"
-            f"{clock}. To settle it, set data.hold{' and data.resample' * bool(clock)}."
+            f"{clock}. To settle it, set data.hold{' and data.resample' if clock else ''}."
         )
 
 

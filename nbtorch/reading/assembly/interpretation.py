@@ -26,7 +26,7 @@ class Interpretation:
         sheet: What is stated or guessed of each sensor.
         gathered: Where the rows of the files go.
         width: How many columns are gathered: the sensors, and then helpers for some of their means.
-        period: That of the regular clock, if there is one.
+        period: The period of the regular clock, if there is one.
         index: The index of the finished table.
         cuts: The time of each row that follows an excluded period, in nanoseconds.
     """

@@ -153,7 +153,7 @@ def _could_be_a_name(cell: str) -> bool:
 
 
 def _with_spaced_names(rows: list[Row], lines: Sequence[str]) -> list[Row]:
-    """In an aligned table, let names hold single spaces, and let a comment mark lead them."""
+    """Split an aligned table so that names may hold single spaces, and may follow a comment mark."""
     rows = [row for row in rows if row[1]]
     width = len(rows[-1][1]) if rows else 0
     split_stamps = 0  # A stamp with a space in it takes two cells but one name.

@@ -183,9 +183,16 @@ def find_header(rows: Sequence[Row], given: int | None, file: FileReport) -> Hea
     file.form["header"] = f"line {line}"
     width = max(filled_width(cells), shape.filled)
     header = Header(distinct_names(cells[:width], file), line + 1, [cells[:width]])
-    for number, below in above:
-        if number <= line:
-            continue
+    _add_rows_under_names(header, [row for row in above if row[0] > line], shape, file)
+    # A quoted name may span lines.
+    header.first_line = next((number for number, _ in rows if number >= header.first_line), header.first_line)
+    return header
+
+
+def _add_rows_under_names(header: Header, rows: Sequence[Row], shape: "_BodyShape", file: FileReport) -> None:
+    """Take the units and descriptions between the names and the data into the header."""
+    width = max(filled_width(header.rows[0]), shape.filled)
+    for number, below in rows:
         if _is_units(below):
             file.units |= {name: unit.strip("[]() ") for name, unit in zip(header.names, below, strict=False)}
         elif _is_outage(below) or (
@@ -196,9 +203,6 @@ def find_header(rows: Sequence[Row], given: int | None, file: FileReport) -> Hea
             file.descriptions = dict(zip(header.names, map(tidy, below), strict=False)) | file.descriptions
         header.first_line = number + 1
         header.rows.append(below[:width])
-    # A quoted name may span lines.
-    header.first_line = next((number for number, _ in rows if number >= header.first_line), header.first_line)
-    return header
 
 
 def _start_of_data(rows: Sequence[Row], shape: _BodyShape, after: int) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from typing import NamedTuple
 
 import pyarrow.compute as pc
 
@@ -83,7 +84,7 @@ def no_such_column(option: str, name: str, names: Collection[str], where: str) -
 
 
 def chosen(names: Collection[str], options: Options) -> list[str]:
-    """Those of `names` that the options `columns` and `ignore` let through, in the order asked for."""
+    """Select the `names` that the options `columns` and `ignore` let through, in the order asked for."""
     ignored = {name for pattern in options.ignore for name in matching(pattern, names)}
     if options.columns:
         asked = [name for pattern in options.columns for name in matching(pattern, names)]
@@ -109,32 +110,56 @@ def find_roles(cells: Cells, options: Options, numbers: NumberReader) -> Roles:
     return _roles(cells, options, numbers)
 
 
-def _roles(cells: Cells, options: Options, numbers: NumberReader) -> Roles:
-    names = cells.columns
-    file = numbers.file
+class _NamedRoles(NamedTuple):
+    """The columns to which the user's options give a role."""
 
+    run: str | None
+    label: str | None
+    tag: str | None
+    value: str | None
+    times: list[str]
+
+
+def _named_roles(names: Collection[str], options: Options, file_name: str) -> _NamedRoles:
     def required(option: str, name: str) -> str:
         if (found := find_column(name, names)) is None:
-            raise no_such_column(option, name, names, file.name)
+            raise no_such_column(option, name, names, file_name)
         return found
 
     run = None
     if options.run is not None:
         run = find_column(EACH_FILE, names) if options.run == EACH_FILE else required("run", options.run)
-    label = find_column(options.label, names) if options.label else None  # Healthy files may have none.
-    tag = required("tag", options.tag) if options.tag else None
-    value = required("value", options.value) if options.value else None
-    named_times = [required("time", name) for name in options.time or ()]
+    return _NamedRoles(
+        run=run,
+        label=find_column(options.label, names) if options.label else None,  # Healthy files may have none.
+        tag=required("tag", options.tag) if options.tag else None,
+        value=required("value", options.value) if options.value else None,
+        times=[required("time", name) for name in options.time or ()],
+    )
+
+
+def _named_qualities(names: Collection[str], options: Options, file_name: str) -> list[str]:
+    qualities = []
+    for pattern in options.quality or ():
+        found = matching(pattern, names)
+        if not found:
+            raise no_such_column("quality", pattern, names, file_name)
+        qualities += found
+    return qualities
+
+
+def _roles(cells: Cells, options: Options, numbers: NumberReader) -> Roles:
+    names = cells.columns
+    file = numbers.file
+
+    run, label, tag, value, named_times = _named_roles(names, options, file.name)
     given = [name for name in (run, label, tag, value, *named_times) if name is not None]
     if twice := [name for name in given if given.count(name) > 1]:
         raise ConfigError(f"The column {twice[0]!r} is named by two of time, run, label, tag and value.")
 
     ignored = {name for pattern in options.ignore for name in matching(pattern, names)}
     sensors = {find_column(name, names) for name in options.wanted}
-    for pattern in options.quality or ():
-        if not matching(pattern, names):
-            raise no_such_column("quality", pattern, names, file.name)
-    qualities = [name for pattern in options.quality or () for name in matching(pattern, names)]
+    qualities = _named_qualities(names, options, file.name)
     free = [name for name in names if name not in given and name not in ignored]
     time = None
     candidates = {

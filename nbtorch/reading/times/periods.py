@@ -38,7 +38,7 @@ class Bound:
 
 @dataclass(frozen=True)
 class Period:
-    """From `first` to `last`, both included. None leaves an end open, or stands for every run."""
+    """A period from `first` to `last`, both included. None leaves an end open, or stands for every run."""
 
     first: Bound | None
     last: Bound | None

@@ -8,7 +8,7 @@ import pandas as pd
 
 from nbtorch.data.runs import Clock, describe_duration, time_index
 
-_UNEVEN = 0.2  # Of a period. Months, and stamps rounded to a second, stay within it.
+_UNEVEN = 0.2  # Months, and stamps rounded to a second, stay within this share of a period.
 _GAPS_KEPT = 5
 
 

@@ -110,7 +110,7 @@ def _is_time_of_day(cell: str) -> bool:
     return is_clock(re.sub(_SPREADSHEET_DAY, "", cell))
 
 
-def find_time(cells: Cells, named: list[str], form: str | None, numbers: NumberReader) -> TimeColumns | None:
+def find_time(cells: Cells, named: list[str], form: str | None, numbers: NumberReader) -> TimeColumns | None:  # noqa: PLR0911 (a return for each form)
     """Find the time among `cells`, or only its form if the user `named` its columns."""
     samples = {name: _sample(column) for name, column in cells.columns.items() if name in named or not named}
     if len(named) > 1:
@@ -285,7 +285,7 @@ def _codes(column: pa.Array) -> np.ndarray:
 
 
 def find_unread_time(cells: Cells, file: FileReport) -> str | None:
-    """In a table without a time, the column that looks like one. The user is told how to have it read."""
+    """Find a column that looks like a time in a table without one, and say how to have it read."""
     for name, column in cells.columns.items():
         sample = _sample(column)
         is_count = _are_numbers(sample)

@@ -65,7 +65,7 @@ def names_time_of_day(name: str) -> bool:
     return names_time(name) or bool(_HOURS.fullmatch(squeezed(name))) or squeezed(name) in _OTHER_NAMES
 
 
-def find_time_of_day(name: str, days: np.ndarray, cells: Cells, numbers: NumberReader) -> TimeOfDay | None:
+def find_time_of_day(name: str, days: np.ndarray, cells: Cells, numbers: NumberReader) -> TimeOfDay | None:  # noqa: PLR0911 (a return for each form)
     """The form of the column `name`; None if it is no time of day, or nothing tells which form it has.
 
     Args:

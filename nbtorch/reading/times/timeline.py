@@ -13,6 +13,7 @@ from nbtorch.reading.times.dates import DAY, NO_TIME, Stamps
 Where = Callable[[int], str]  # Names the line and the file of a row.
 _SET_ORDER = "Set data.dayfirst=true or data.dayfirst=false."
 _CLEARLY = 10
+_FIRST = {True: "day", False: "month"}  # What comes first, by `dayfirst`.
 
 
 def is_day_first(
@@ -24,11 +25,10 @@ def is_day_first(
     by_day = stamps.day_first != NO_TIME
     by_month = stamps.month_first != NO_TIME
     only = {True: by_day & ~by_month, False: by_month & ~by_day}
-    name = {True: "day", False: "month"}
     if given is not None:
         if only[not given].any():
             raise DataError(
-                f"The date on {where(int(only[not given].argmax()))} cannot have its {name[given]} first. "
+                f"The date on {where(int(only[not given].argmax()))} cannot have its {_FIRST[given]} first. "
                 "Fix it, or change data.dayfirst."
             )
         return given
@@ -41,6 +41,11 @@ def is_day_first(
         _check_year_is_last(stamps, where, remarks)
     if only[True].any() or only[False].any():
         return bool(only[True].any())
+    return _likelier_order(stamps, where, remarks, usual)
+
+
+def _likelier_order(stamps: Stamps, where: Where, remarks: dict[str, str], usual: bool | None) -> bool | None:
+    """Whether the day comes first, among dates that can all be read either way."""
     differs = stamps.day_first != stamps.month_first
     if not differs.any():
         return None
@@ -51,8 +56,8 @@ def is_day_first(
     for day_first in (True, False):
         if _CLEARLY * leap[day_first] < leap[not day_first] and day_first != usual:
             remarks["dayfirst"] = (
-                f"No day exceeds 12, so dates were read {name[day_first]} first, which leaves no long gaps. "
-                + _SET_ORDER
+                f"No day exceeds 12, so dates were read {_FIRST[day_first]} first, "
+                f"which leaves no long gaps. {_SET_ORDER}"
             )
             return day_first
     if usual is not None:

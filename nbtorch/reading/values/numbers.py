@@ -46,7 +46,7 @@ class Numbers:
             it turns out to hold no numbers at all.
         texts: How often each cell that is neither a number nor plainly empty occurs.
         blanked: How many readings were made missing, by the reason.
-        words: Those `texts`, row by row.
+        words: The `texts`, row by row.
         spoiled: The rows whose reading was made missing.
     """
 

@@ -153,7 +153,7 @@ class QualityReader:
             file.form["quality"] = "OPC"
 
     def bad_rows(self, cells: Cells, names: Collection[str]) -> dict[str, np.ndarray]:
-        """For each of the quality columns `names`, the rows that it marks as bad."""
+        """The rows that each of the quality columns `names` marks as bad."""
         encoded = {name: as_text(cells.columns[name]).dictionary_encode() for name in names}
         codes = {
             name: [code_of(cell) for cell in own.dictionary.to_pylist()] for name, own in encoded.items()
@@ -179,7 +179,7 @@ class QualityReader:
                 )
         return bad
 
-    def _is_bad(self, code: str, column: str) -> bool | None:
+    def _is_bad(self, code: str, column: str) -> bool | None:  # noqa: PLR0911 (a return for each convention)
         """None if only the user can tell."""
         if self.good:
             return code not in self.good

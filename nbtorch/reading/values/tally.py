@@ -12,7 +12,7 @@ from nbtorch.signals.modes import MOST_MODES
 from nbtorch.signals.vocabulary import FLAGS, SWITCHES
 
 _FEW_VALUES = 20
-_STEPS_SAMPLED = 500  # Of each stretch: enough to show a deadband, or more than a few values.
+_STEPS_SAMPLED = 500  # In each stretch: enough to show a deadband, or more than a few values.
 _STEPS_OF_A_DEADBAND = 50
 _USUAL_SENTINELS = frozenset(
     sign * int(digit * length) / 10**decimals

@@ -53,7 +53,7 @@ def band_figures(digest: Digest) -> list[tuple[str, Figure]]:
     return figures
 
 
-def _band(
+def _band(  # noqa: PLR0913 (the four series of a plot)
     scores: pd.DataFrame,
     sensor: str,
     values: np.ndarray,

@@ -91,7 +91,7 @@ def roc_curves(curves: Mapping[str, Mapping[str, Any]]) -> Figure:
 
 
 def _places(names: list[str]) -> np.ndarray | None:
-    """[m, 2] the numbers in the names, if they are a row and a column of one fairly full grid."""
+    """The numbers in the names, if they are a row and a column of one fairly full grid. Shape: [m, 2]."""
     matches = [match for name in names if len(name) < 40 and (match := _TWO_NUMBERS.fullmatch(name))]
     if len(matches) < len(names) or len({match.group(1, 3, 5) for match in matches}) > 1:
         return None

@@ -52,7 +52,7 @@ class Charts(HighestChart):
         raise NotImplementedError
 
     def admits(self, design: Design, size: Tensor) -> Tensor:
-        """[C] on which residuals to run a chart, given how many independent values it took on each."""
+        """Whether to run a chart on each residual, given how many independent values it took there."""
         return torch.ones_like(size, dtype=torch.bool)
 
     def fit(self, healthy: list[Explanation]) -> None:

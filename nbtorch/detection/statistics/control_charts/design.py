@@ -21,7 +21,8 @@ ANCHOR = 4.0
 # For white Gaussian z: each signal's mean, its deviation, and that deviation over the long run.
 _WHITE = {"mean": (0.0, 1.0, 1.0), "variance": (0.798, 0.603, 0.62), "swing": (0.798, 0.603, 1.13)}
 # The furthest tail that a record is trusted to show, and its normal z.
-_SEEN_SHARE, _SEEN_LEVEL = 0.001, 3.09
+_SEEN_SHARE = 0.001
+_SEEN_LEVEL = 3.09
 _DRIFT_BLOCKS = 4
 _DRIFT_ALLOWANCE = 2.0
 _LONG_RUN_ROWS = 50
@@ -63,7 +64,7 @@ class Design:
 
 
 def mean_of(values: Tensor) -> Tensor:
-    """[C] `nanmean`, which is several times slower than `mean`, only where it is needed."""
+    """The mean of each column. `nanmean` is several times slower, so it is used only if there are gaps."""
     mean = values.mean(0)
     if (has_gaps := mean.isnan()).any():
         mean[has_gaps] = values[:, has_gaps].nanmean(0)
@@ -103,7 +104,10 @@ class HealthySignal:
 
 
 def gain_and_shift(design: Design, record: HealthySignal, size: Tensor) -> Tensor:
-    """[2, C] the coefficients that put a chart of `size` [C] independent values on the common scale."""
+    """The coefficients that put a chart of `size` [C] independent values on the common scale.
+
+    Shape: [2, C].
+    """
     gain = design.terms.gain
     shift = design.terms.shift
     if design.slack is not None:
@@ -120,7 +124,7 @@ def gain_and_shift(design: Design, record: HealthySignal, size: Tensor) -> Tenso
 
 
 def _anchor(design: Design, record: HealthySignal, size: Tensor) -> Tensor:
-    """[C] the value of a chart that is to read `ANCHOR`."""
+    """The value of a chart that is to read `ANCHOR`. Shape: [C]."""
     signal = record.values
     centre = record.centre
     views = record.views

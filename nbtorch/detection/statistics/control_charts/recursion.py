@@ -54,7 +54,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def of_ewma(cls, rate: float) -> "Terms":
-        """Those that make the chart an exponentially weighted mean."""
+        """The coefficients that make the chart an exponentially weighted mean."""
         return cls(1 - rate, rate)
 
 
@@ -70,7 +70,7 @@ def _smoothed(swing: Values, z: Values) -> Values:
 
 @formula
 def _signals(z: Values, swing: Values) -> tuple[Values, Values, Values]:
-    """In the order of `SIGNALS`."""
+    """The signals that the charts follow, in the order of `SIGNALS`."""
     return z, _JITTER_GAIN * abs(z - swing), _SWING_GAIN * abs(swing)
 
 

@@ -33,7 +33,7 @@ BASELINE, VARIANCE, MARGIN = range(3)
 """The rows of the lasting memory, which are the fields of `Follower`."""
 
 _WIDEST_MARGIN = 3.3  # A little wider, so that a quiet spell does not bring a standing alarm back.
-_NEAR = 0.7  # Of the limit. The margin grows from here on, so a signal that gets restless is met early.
+_NEAR = 0.7  # The share of the limit from which the margin grows, to meet a restless signal early.
 _RETURN_SPEED = 0.1  # The margin falls this much slower than it grows, so what recurs stays quiet.
 _CEILING = 1.3  # A chart is cut back to this multiple of the limit, so that it falls back soon after a fault.
 _QUICKEST_ALARM = 10  # A slow chart needs about this many rows, however wild, to reach the limit.

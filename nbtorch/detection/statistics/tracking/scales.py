@@ -37,7 +37,7 @@ _FEWEST_MEMORIES = 8  # A chart is used only if the record is this many times lo
 _BLOCKS = 10
 _PARTS = 4
 _SHARED_WANDER = 0.5  # Ten blocks can miss a signal's wander, so each gets this share of the plant's median.
-_START_VARIANCE = 0.1  # Of the wander. A baseline starts at the training mean, which is only about right.
+_START_VARIANCE = 0.1  # A share of the wander, as the training mean is only about right at the start.
 _TAIL = 0.995  # A chart's scale is read at this quantile: far enough out to see a heavy tail.
 _OUTLYING = 0.01  # Means and variances leave out this share at each end.
 # Of so many sampled rows, ten to forty lie beyond the tail's quantile.
@@ -103,7 +103,10 @@ class Measured(NamedTuple):
 
 
 class _Spread(NamedTuple):
-    """[4, m] each signal's mean, its variance, the part of that which is wander, and the filter's R."""
+    """Each signal's mean, its variance, the part of that which is wander, and the filter's R.
+
+    Shape: [4, m].
+    """
 
     centre: Tensor
     variance: Tensor
@@ -177,14 +180,14 @@ def measure(scales: Scales, signals: Tensor, lasting: Tensor) -> Measured:
 
 
 def tolerance_of(scales: Scales) -> Tensor:
-    """[4, m] the deviation of each signal's keenest chart."""
+    """The deviation of each signal's keenest chart. Shape: [4, m]."""
     places = scales.signal[:, None].expand_as(scales.variance)
     ones = torch.ones_like(scales.centre)
     return ones.scatter_reduce(0, places, scales.variance.sqrt(), "amin", include_self=False)
 
 
 def longest_repeats(observed: Tensor, repeats: Tensor, resting: Tensor) -> Tensor:
-    """[2, m] the most repeats of any reading but the `resting` one, and of any at all.
+    """The most repeats of any reading but the `resting` one, and of any at all. Shape: [2, m].
 
     Equipment that is off rests at one reading for days. That must not excuse a sensor stuck at any other.
     """
@@ -203,7 +206,7 @@ def _charts(rows: int, has_change: bool, has_swing: bool) -> list[tuple[int, flo
 
 
 def _chart_deviations(scales: Scales, seen: Measured, spread: _Spread, rows: int) -> Tensor:
-    """[D, m] as measured, but no less than for white noise, and more where the record is short."""
+    """Each chart's deviation [D, m]: as measured, at least that of white noise, more in a short record."""
     rates = scales.rate[:, None]
     for_white_noise = (rates / (2 - rates) * spread.variance[scales.signal]).sqrt()
     hidden_tail = _FEWEST_MEMORIES / (rows * rates)  # Few independent values hide part of the tail.
@@ -211,7 +214,7 @@ def _chart_deviations(scales: Scales, seen: Measured, spread: _Spread, rows: int
 
 
 def _least_level_scale(observed: Tensor, wander_share: Tensor) -> Tensor:
-    """[m] in physical units, the scale under which no level chart goes."""
+    """The floor under the scale of each sensor's level charts, in physical units. Shape: [m]."""
     plant_wander = min(float(wander_share.median()), _MOST_WANDER)
     deviation = (observed - observed.nanmean(0)).square().nanmean(0).sqrt().nan_to_num()
     return math.hypot(_LEAST_SHARE, _SHARE_BY_WANDER * math.sqrt(plant_wander)) * deviation
@@ -239,7 +242,7 @@ def _spread(signals: Tensor) -> _Spread:
 
 
 def _units(error: Tensor, level: Tensor, sampled: slice) -> Tensor:
-    """[m] the physical size of a level of 1. A sensor that never erred keeps its own units."""
+    """The physical size of a level of 1. A sensor that never erred keeps its own units. Shape: [m]."""
     (typical_error,) = column_quantiles(error[sampled].abs(), 0.9)
     (typical_level,) = column_quantiles(level[sampled].abs(), 0.9)
     by_rare_errors = error.abs().nan_to_num().amax(0) / level.abs().nan_to_num().amax(0)
@@ -248,6 +251,6 @@ def _units(error: Tensor, level: Tensor, sampled: slice) -> Tensor:
 
 
 def _resolution(observed: Tensor) -> Tensor:
-    """[m] the smallest step that a sensor made, or 0."""
+    """The smallest step that a sensor made, or 0. Shape: [m]."""
     steps = observed.diff(dim=0).abs_()
     return steps.masked_fill_(~(steps > 0), torch.inf).amin(0).nan_to_num(posinf=0.0)

@@ -154,7 +154,7 @@ class Tracking(HighestChart):
         return Sensitivity(self.detectable_bias(limit), self.ranges_)
 
     def detectable_bias(self, limit: float) -> Tensor:
-        """[m] the smallest lasting bias that it finds, in physical units; infinite if it finds none.
+        """The smallest lasting bias that it finds, in physical units; infinite if it finds none. Shape: [m].
 
         Biases of many sizes are tried on the charts and the settled baselines, without noise. With noise,
         one of that size is in alarm for about half of the time.

@@ -54,7 +54,7 @@ class Windows:
     deviation: Tensor | None = None
 
     def rise_is_real(self, sign: float) -> Tensor:
-        """[T, m] whether the series itself rises, or stays far out.
+        """Whether the series itself rises, or stays far out. Shape: [T, m].
 
         Errors also grow when the prediction falls, as it may once a spike has entered the filter's memory.
         """
@@ -117,7 +117,7 @@ class WindowDetector(Statistic):
         raise NotImplementedError
 
     def measure(self, windows: Windows) -> Tensor:
-        """[T, m] the statistic of every cell."""
+        """The statistic of every cell. Shape: [T, m]."""
         raise NotImplementedError
 
     def cell_limit(self, rate: float) -> float:
@@ -164,7 +164,7 @@ class WindowDetector(Statistic):
         return {"window": len(ramp), "roc": {"false_alarm_rates": rates.tolist(), **curves}}
 
     def _noise(self, covariance: Tensor, count: int, generator: torch.Generator) -> Tensor:
-        """[T, D, m] at least `count` Gaussian windows in all, each with its group's `covariance`."""
+        """Draw at least `count` Gaussian windows [T, D, m] in all, each with its group's `covariance`."""
         shape = (-(-count // len(self.groups_)), self.covariance_.shape[-1], len(self.groups_))
         white = torch.randn(shape, generator=generator, dtype=self.covariance_.dtype)
         return self._filtered(torch.linalg.inv(whitening(covariance)), white).mT
@@ -214,7 +214,7 @@ class WindowDetector(Statistic):
                 self.tails_[group] = ratio if ratio > _HEAVY_TAIL else 1.0
 
     def _filtered(self, filters: Tensor, errors: Tensor) -> Tensor:
-        """[T, m, count] from `filters` [G, count, D] and `errors` [T, D, m]."""
+        """Apply each group's `filters` [G, count, D] to `errors` [T, D, m]. Shape: [T, m, count]."""
         return (errors.permute(2, 0, 1) @ filters[self.groups_].transpose(1, 2)).transpose(0, 1)
 
 

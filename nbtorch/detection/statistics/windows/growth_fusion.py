@@ -34,7 +34,7 @@ class GrowthFusion(Subspace):
     jumps_: Tensor
     prediction_covariance_: Tensor | None
 
-    def __init__(
+    def __init__(  # noqa: PLR0913 (released arguments)
         self,
         growth_rate: float = 0.5,
         gradual: bool | None = None,
@@ -65,7 +65,10 @@ class GrowthFusion(Subspace):
         self._window(self.degree + 1, f"degree {self.degree}")
         self.slope_ = growth_filter(covariance, self.degree)
         self.ramps_ = None
-        if self.scaler_ is None if self.gradual is None else self.gradual:
+        is_gradual = self.gradual
+        if is_gradual is None:
+            is_gradual = self.scaler_ is None
+        if is_gradual:
             root = whitening(covariance)
             window = self._window(3, "gradual")
             self.ramps_, self.jumps_ = (
@@ -110,7 +113,7 @@ class GrowthFusion(Subspace):
         return super().cell_limit(subspace_rate)
 
     def _grows(self, windows: Windows) -> Tensor:
-        """[T, m] whether each window passes the gate."""
+        """Whether each window passes the gate. Shape: [T, m]."""
         slope = self._filtered(self.slope_, windows.errors)[..., 0]
         gates = []
         for sign in SIGNS[self.direction]:

@@ -16,7 +16,7 @@ def whitening(covariance: Tensor) -> Tensor:
 
 
 def slepian_basis(window: int, rank: int, bandwidth: float) -> Tensor:
-    """[window, rank] the orthonormal shapes best confined to frequencies below `pi * bandwidth`."""
+    """The orthonormal shapes best confined to frequencies below `pi * bandwidth`. Shape: [window, rank]."""
     # This tridiagonal matrix has the eigenvectors of the sinc matrix, without its vanishing eigenvalues.
     steps = torch.arange(window, dtype=torch.float64)
     diagonal = ((window - 1) / 2 - steps).square() * math.cos(math.pi * bandwidth)
@@ -25,7 +25,7 @@ def slepian_basis(window: int, rank: int, bandwidth: float) -> Tensor:
 
 
 def growth_filter(covariance: Tensor, degree: int) -> Tensor:
-    """[..., 1, D] weights that give c: difference `degree` times, then match a constant."""
+    """The weights [..., 1, D] that estimate c: take differences `degree` times, then match a constant."""
     differences = torch.eye(covariance.shape[-1], dtype=covariance.dtype).diff(degree, dim=0)
     root = whitening(differences @ covariance @ differences.mT)
     return normalize(root.sum(-2, keepdim=True), dim=-1, eps=0) @ root @ differences
