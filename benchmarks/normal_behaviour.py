@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.tables import print_tables
 from nbtorch import Monitor, NbtorchWarning, NormalBehaviour, read_table
-from nbtorch.data import simulators
+from nbtorch.datasets import simulators
 from nbtorch.datasets.base import data_folder
 from nbtorch.identification.identify import identify_model
 

@@ -1,8 +1,11 @@
-"""Parts that users wrote for version 1.0 keep working."""
+"""Users' own parts: those written for version 1.0 keep working, and any can have the abilities of ours."""
 
+import numpy as np
+import pandas as pd
+import pytest
 import torch
 
-from nbtorch import HeldOut, Monitor, Q
+from nbtorch import HeldOut, Monitor, NbtorchWarning, Q
 from nbtorch.detection.statistics.base import Reading, Statistic
 from nbtorch.models.base import Explanation, NormalModel
 
@@ -48,3 +51,52 @@ def test_weighted_q_names_a_sensor_for_a_model_without_contributions_of_its_own(
     new = plant(60, seed=1)
     new.iloc[-1, new.columns.get_loc("level")] += 10
     assert monitor.detect(new).contributions.iloc[-1].idxmax() == "level"
+
+
+class Steady(NormalModel):
+    def learn(self, healthy, training):
+        rows = healthy.rows()
+        self.mean_ = rows.nanmean(0)
+        self.scale_ = (rows - self.mean_).square().nanmean(0).sqrt()
+
+    def explain(self, rows, state):
+        residual = (rows - self.mean_) / self.scale_
+        return Explanation(rows, self.mean_.expand_as(rows), residual[:, None]), state
+
+
+class RobustSteady(Steady):
+    fits_robustly = True
+
+
+class Forgiving(Statistic):
+    kind = "forgiving"
+
+    def fit(self, healthy):
+        self.level_ = torch.zeros_like(healthy[0].observed[0])
+
+    def forward(self, explanation, state):
+        sizes = (explanation.residual[:, -1] - self.level_).abs()
+        return Reading(sizes.amax(1), lambda: sizes), state
+
+    def accept(self, healthy, sensors, dragged, limit):
+        self.level_ = torch.where(sensors, healthy[0].residual[:, -1].mean(0), self.level_)
+
+
+def white_noise(seed):
+    return pd.DataFrame(np.random.default_rng(seed).normal(size=(3000, 3)), columns=["a", "b", "c"])
+
+
+def test_a_users_model_can_be_fitted_robustly():
+    record = white_noise(0)
+    record.loc[500:590, "b"] += 30
+    assert Monitor(Steady()).fit(record).model_.mean_[1] > 1
+    with pytest.warns(NbtorchWarning, match="left out"):
+        monitor = Monitor(RobustSteady()).fit(record)
+    assert abs(monitor.model_.mean_[1]) < 0.1
+
+
+def test_a_users_statistic_can_take_accept():
+    monitor = Monitor(Steady(), statistics=Forgiving()).fit(white_noise(0))
+    first, second = (white_noise(seed) + np.array([0, 8, 0]) for seed in (1, 2))
+    assert monitor.detect(second).scores["alarm"].mean() > 0.99
+    assert monitor.accept(first, "b").detect(second).scores["alarm"].mean() < 0.01
