@@ -176,6 +176,7 @@ class ReleasedPaths(MetaPathFinder, Loader):
         if successors is None:
             sys.modules[module.__name__] = importlib.import_module(str(present_path(module.__name__)))
             return
+        module.__doc__ = f"A released path. Its names are now in {', '.join(successors)}."
         for successor in reversed(successors):
             names = vars(importlib.import_module(f"nbtorch.{successor}"))
             vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})

@@ -27,7 +27,7 @@ from nbtorch.report.page import (
 )
 from nbtorch.results.scored import ScoredRows
 from nbtorch.results.sensor_facts import SensorFacts
-from nbtorch.wording.numbers import duration, number, percent
+from nbtorch.wording.numbers import amount, duration, number, percent
 
 RESIDUAL_TESTS = {
     "autocorrelation": (0.5, "slow errors"),
@@ -126,6 +126,7 @@ def write_report(
         tests=RESIDUAL_TESTS,
         calibration=_calibration(fits),
         digits=number,
+        amount=amount,
         percent=percent,
     )
     return sensors
