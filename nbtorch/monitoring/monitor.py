@@ -79,9 +79,10 @@ class Monitor(Stored):
     Example:
         >>> import nbtorch
         >>> from nbtorch.datasets.simulators import condenser
-        >>> monitor = nbtorch.Monitor(inputs=["load", "water_temperature"]).fit(condenser(days=4))
-        >>> result = monitor.detect(condenser(days=1, seed=1, event="leak"))
-        >>> result.findings["sensors"].iloc[0][0]
+        >>> monitor = nbtorch.Monitor(inputs=["load", "water_temperature"]).fit(condenser(days=8))
+        >>> result = monitor.detect(condenser(days=2, seed=1, event="leak"))
+        >>> worst = result.findings.iloc[0]
+        >>> worst["sensors"][0]
         'vacuum'
     """
 
