@@ -101,7 +101,7 @@ class kernel:
 
 def _formulas_called_by(function: Callable[..., Any]) -> set[Callable[..., Any]]:
     """The formulas that a function calls, itself or through other formulas."""
-    called = set()
+    called: set[Callable[..., Any]] = set()
     callers = [function]
     while callers:
         caller = callers.pop()
