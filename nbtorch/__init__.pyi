@@ -14,7 +14,9 @@ from .detection.rules import Persistence as Persistence
 from .detection.statistics.band import Band as Band
 from .detection.statistics.control_charts.bank import Bank as Bank
 from .detection.statistics.control_charts.charts import Cusum as Cusum, Ewma as Ewma, Shewhart as Shewhart
+from .detection.statistics.distance.statistic import Distance as Distance
 from .detection.statistics.fusion import FusedQ as FusedQ, FusedT2 as FusedT2
+from .detection.statistics.member import Member as Member
 from .detection.statistics.q import Q as Q
 from .detection.statistics.t2 import T2 as T2
 from .detection.statistics.tracking.statistic import Tracking as Tracking
@@ -52,6 +54,7 @@ from .models.dynamic.structures import (
     NOE as NOE,
     OE as OE,
 )
+from .models.from_inputs import FromInputs as FromInputs
 from .models.latent.autoencoder import Autoencoder as Autoencoder
 from .models.latent.distributed_vae import DistributedVAE as DistributedVAE
 from .models.latent.pca import PCA as PCA

@@ -38,7 +38,7 @@ TESTS = (
     "tests/numerics/test_kernels.py",
     "tests/test_leakage.py",
 )
-COPIED = ("nbtorch", "conf", "tests", "docs", "notebooks", "README.md", "pyproject.toml")
+COPIED = ("nbtorch", "benchmarks", "conf", "tests", "docs", "notebooks", "README.md", "pyproject.toml")
 PRELOADED = ("torch", "lightning", "pandas", "numba", "scipy.signal", "scipy.stats", "hypothesis", "hydra")
 
 SWAPS: dict[type, type] = {

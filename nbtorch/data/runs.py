@@ -19,6 +19,7 @@ Tables: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
 _SECOND = 10**9
 _PERIOD_TOLERANCE = 1.2
 _STEPS_TO_JUDGE_PERIOD = 4
+_SHORT_BREAK = 0.25  # A share of a run's length. A plant changes less in such a break than within a run.
 
 
 def as_frame(data: Tables) -> pd.DataFrame:
@@ -200,3 +201,17 @@ def steps_of(index: pd.Index) -> np.ndarray:
         steps[1:] = np.diff(times.as_unit("ns").asi8) / _SECOND
         steps[_run_changes(index)] = np.nan
     return steps
+
+
+def separate_runs(index: pd.Index) -> int:
+    """How many named runs there are, without those that merely carry on the one before after a short break."""
+    if not isinstance(index, pd.MultiIndex):
+        return 1
+    runs = index.codes[0]
+    if (times := time_index(index)) is None:
+        return len(np.unique(runs))
+    spans = pd.Series(times).groupby(runs).agg(["min", "max"]).sort_values("min")
+    breaks = spans["min"] - spans["max"].shift()
+    usual_length = (spans["max"] - spans["min"]).mean()
+    carries_on = (breaks > pd.Timedelta(0)) & (breaks < _SHORT_BREAK * usual_length)
+    return len(spans) - int(carries_on.sum())

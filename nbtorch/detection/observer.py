@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from nbtorch.data.columns import LARGEST_VALUE
 from nbtorch.data.healthy import Healthy
 from nbtorch.detection.abnormal import abnormal_periods, rare_and_long
+from nbtorch.detection.joining import joining_of
 from nbtorch.detection.region import ConfidenceRegion
-from nbtorch.detection.statistics.base import Reading, Statistic, end_to_end
+from nbtorch.detection.statistics.base import FitContext, Reading, Statistic, end_to_end
 from nbtorch.errors import ConfigError, DataError
 from nbtorch.models.base import Explanation, NormalModel
 from nbtorch.parts import Module, State, nested, substate
@@ -52,6 +53,8 @@ class Observer(Module):
     sensors_: list[str]
     deviation_: Tensor  # [m] the healthy size of `observed - expected`.
     left_out_: Sequence[list[Any]] = ()  # The abnormal periods of the record that nothing was fitted on.
+    inputs_: Sequence[str] = ()
+    usual_: Mapping[str, float] | None = None  # The healthy median of each statistic.
 
     def __init__(
         self,
@@ -68,6 +71,7 @@ class Observer(Module):
         self.statistics = statistics
         self.region = region
         self.deadband = deadband
+        self.joining = joining_of(statistics)
 
     @property
     def names(self) -> list[str]:
@@ -84,6 +88,14 @@ class Observer(Module):
         """Whether a statistic remembers something across gaps, and so learns from the order of time."""
         return any(statistic.lasting for statistic in self.statistics_)
 
+    def limits_in_force(self, limits: Mapping[str, float]) -> dict[str, float]:
+        """The value at which each statistic takes the overall score over its limit."""
+        return self.joining.limits_in_force(limits, self.usual_ or dict.fromkeys(self.names, 0.0))
+
+    def note_usual(self, reference: Mapping[str, Tensor]) -> None:
+        """Learn where each statistic usually lies, from its values on healthy rows."""
+        self.usual_ = {name: float(reference[name].nanmedian()) for name in self.names}
+
     def fit(self, healthy: Healthy, training: Training) -> Self:
         """Fit the model, then the region and the statistics on its explanations of the same rows."""
         self.fit_statistics(self.fit_model(healthy, training), training)
@@ -94,6 +106,7 @@ class Observer(Module):
     ) -> list[Explanation]:
         """Fit the model unless it is `trained`, and explain the runs: out of fold, if it cross-validates."""
         self.sensors_ = healthy.sensors
+        self.inputs_ = healthy.inputs
         with training.seeded():  # A constructor may draw starting weights.
             self.model_ = self.model.clone() if trained is None else trained
             explained = self._learn(healthy, training) if trained is None else self._explain_runs(healthy)
@@ -124,9 +137,10 @@ class Observer(Module):
     def fitted_statistics(self, explained: list[Explanation], training: Training) -> list[Statistic]:
         """Copies of the statistics, fitted on these explanations."""
         statistics = [statistic.clone() for statistic in self.statistics]
+        context = FitContext(self.sensors_, list(self.inputs_), training)
         with training.seeded():
             for statistic in statistics:
-                statistic.fit(explained)
+                statistic.learn(explained, context)
                 if self.deadband and statistic.has_deadband:
                     statistic.set_deadband(self._deadbands())
         return statistics
@@ -184,7 +198,14 @@ class Observer(Module):
     def _learn(self, healthy: Healthy, training: Training) -> list[Explanation]:
         out_of_fold = self.model_.learn(healthy, training)
         self.model_.eval()
-        return self._explain_runs(healthy) if out_of_fold is None else out_of_fold
+        if out_of_fold is None:
+            return self._explain_runs(healthy)
+        return _with_inputs(out_of_fold, healthy) if self._passes_inputs else out_of_fold
+
+    @property
+    def _passes_inputs(self) -> bool:
+        """Whether a member with a model of its own may need the inputs."""
+        return len(self.inputs_) > 0 and any(statistic.weight is not None for statistic in self.statistics)
 
     @torch.no_grad()
     def _explain_runs(self, healthy: Healthy) -> list[Explanation]:
@@ -207,4 +228,18 @@ class Observer(Module):
         explanation, state = self.model_.explain(rows, state)
         if self.region is not None and explanation.conditions is None:
             explanation = replace(explanation, conditions=rows[:, len(self.sensors_) :])
+        if self._passes_inputs:
+            explanation = replace(explanation, inputs=rows[:, len(self.sensors_) :])
         return explanation, state
+
+
+def _with_inputs(out_of_fold: list[Explanation], healthy: Healthy) -> list[Explanation]:
+    """The explanations of a record, or of stretches of it, with the inputs of their rows."""
+    inputs = torch.cat([run[:, len(healthy.sensors) :] for run in healthy.runs])
+    found = []
+    stop = 0
+    for explanation in out_of_fold:
+        start = stop if explanation.first_row is None else explanation.first_row
+        stop = start + len(explanation.observed)
+        found.append(replace(explanation, inputs=inputs[start:stop]))
+    return found

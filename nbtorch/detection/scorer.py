@@ -1,5 +1,6 @@
 """The whole path from rows to verdicts. Batches, live samples and the ONNX graph all take it."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from nbtorch.data.columns import LARGEST_VALUE
-from nbtorch.detection.limits.base import overall_score
+from nbtorch.detection.joining import Highest, WeightedMean
 from nbtorch.detection.observer import Observation, Observer
 from nbtorch.detection.rules import Persistence
 from nbtorch.detection.statistics.base import by_name
@@ -38,6 +39,7 @@ class Scored:
     limits: dict[str, float]
     readings: Tensor
     signals: Signals | None
+    joining: Highest | WeightedMean | None = None
 
     @property
     def expected(self) -> Tensor:
@@ -50,21 +52,10 @@ class Scored:
         return values if self.signals is None else self.signals.summed(values)
 
     def contributions(self) -> Tensor:
-        """Each sensor's share of the score, by the statistic that is furthest over its limit.
-
-        Shape: [T, m].
-        """
+        """Each sensor's share of the score. Shape: [T, m]."""
         readings = self.observation.readings
-        if len(readings) == 1:
-            (reading,) = readings.values()
-            highest = reading.value
-            shares = reading.contributions()
-        else:
-            ratios = torch.stack([reading.value / self.limits[name] for name, reading in readings.items()])
-            highest, leader = ratios.max(0)
-            each = torch.stack([r.contributions() / self.limits[name] for name, r in readings.items()])
-            shares = each.take_along_dim(leader[None, :, None], dim=0)[0]
-        return self.by_sensor(shares).masked_fill(highest.isnan()[:, None], torch.nan)
+        joining = self.joining or Highest(list(readings))
+        return self.by_sensor(joining.contributions(readings, self.limits))
 
 
 class _Circumstances(NamedTuple):
@@ -82,7 +73,7 @@ class _Circumstances(NamedTuple):
 
 
 class _Observed(NamedTuple):
-    """The observation of some rows, the value of each statistic and of the score, and the next state."""
+    """The observation of some rows, the value of each statistic, and the next state."""
 
     observation: Observation
     values: dict[str, Tensor]
@@ -104,6 +95,7 @@ class Scorer(nn.Module):
     """
 
     limits: Tensor
+    in_force: Tensor
 
     def __init__(  # noqa: PLR0913 (the parts of the chain)
         self,
@@ -127,6 +119,10 @@ class Scorer(nn.Module):
         self.limit_values = limits
         self.register_buffer("limits", torch.tensor(list(limits.values()), dtype=torch.float64))
         self._cpu_limits = dict(zip(limits, self.limits.unbind(), strict=True))
+        in_force = observer.limits_in_force(limits)
+        self.register_buffer("in_force", torch.tensor(list(in_force.values()), dtype=torch.float64))
+        self._cpu_in_force = dict(zip(self.names, self.in_force.unbind(), strict=True))
+        self._joining = observer.joining
         self._statistics = dict(zip(self.names, observer.statistics_, strict=True))
         self._sensors = observer.sensors_
         self._judges_unknown = observer.model_.extrapolates
@@ -149,8 +145,10 @@ class Scorer(nn.Module):
     def forward(self, rows: Tensor, state: State, is_held: bool = False) -> tuple[Scored, State]:
         """Score the next `rows` [T, columns] of a run. `is_held` says that the reader has held values."""
         limits = dict(zip(self.limit_values, self.limits.unbind(), strict=True))
+        in_force = dict(zip(self.names, self.in_force.unbind(), strict=True))
         rows, memory = self._readings(rows, state, is_held)
-        observation, values, circumstances, following = self._observe(rows, state, limits)
+        observation, values, circumstances, following = self._observe(rows, state, in_force)
+        values["score"] = self._score(values, circumstances)
 
         def persist(flags: list[Tensor]) -> Sequence[Tensor]:
             alarms, following["rule"] = self.rule(torch.stack(flags, dim=1), state["rule"])
@@ -159,12 +157,13 @@ class Scorer(nn.Module):
         full_limits = {name: limit.expand_as(values["score"]) for name, limit in limits.items()}
         columns = self._judge(values, full_limits, circumstances, persist)
         columns |= self._further_columns(observation, limits)
-        return Scored(columns, observation, self.limit_values, rows, self.signals), following | memory
+        scored = Scored(columns, observation, self.limit_values, rows, self.signals, self._joining)
+        return scored, following | memory
 
     def sample(self, row: Tensor, state: State) -> tuple[Scored, State]:
         """Like `forward` for one row [1, columns] on the CPU, but in plain numbers, which is much quicker."""
         row, memory = self._readings(row, state, False)
-        observation, values, circumstances, following = self._observe(row, state, self._cpu_limits)
+        observation, values, circumstances, following = self._observe(row, state, self._cpu_in_force)
 
         def persist(flags: list[bool]) -> Sequence[bool]:
             alarms, following["rule"] = self.rule.step(flags, state["rule"])
@@ -173,8 +172,10 @@ class Scorer(nn.Module):
         further = {name: v.item() for name, v in self._further_columns(observation, self._cpu_limits).items()}
         numbers = {name: value.item() for name, value in values.items()}
         flags_now = _Circumstances(*[None if flag is None else flag.item() for flag in circumstances])
+        numbers["score"] = self._score(numbers, flags_now)
         columns = self._judge(numbers, self.limit_values, flags_now, persist) | further
-        return Scored(columns, observation, self.limit_values, row, self.signals), following | memory
+        scored = Scored(columns, observation, self.limit_values, row, self.signals, self._joining)
+        return scored, following | memory
 
     def _readings(self, rows: Tensor, state: State, is_held: bool) -> tuple[Tensor, State]:
         if self.signals is None:
@@ -182,7 +183,7 @@ class Scorer(nn.Module):
         readings, memory = self.signals.readings(rows, substate(state, "signals"), is_held)
         return readings, nested("signals", memory)
 
-    def _observe(self, rows: Tensor, state: State, limits: dict[str, Tensor]) -> _Observed:
+    def _observe(self, rows: Tensor, state: State, in_force: dict[str, Tensor]) -> _Observed:
         # Infinity less itself is NaN, so it goes missing. A wild finite reading must come out as a fault;
         # unclamped, it would overflow and go unscored.
         rows = (rows - rows + rows).clamp(-LARGEST_VALUE, LARGEST_VALUE)
@@ -197,14 +198,19 @@ class Scorer(nn.Module):
             rows = rows[:, : self.width]
         if stopped is not None:
             rows = rows.masked_fill(stopped[:, None], torch.nan)
-        in_force = limits if len(self.names) == 1 else {n: limits[n] * limits["score"] for n in self.names}
         observation, memory = self.observer.forward(rows, state, in_force)
-        values = by_name(observation.readings)
-        score = overall_score(values, limits, self.names)
-        for unjudged in (stopped, unseen):
-            score = score if unjudged is None else score.masked_fill(unjudged, torch.nan)
         circumstances = _Circumstances(observation.region.get("known"), stopped, unseen)
-        return _Observed(observation, values | {"score": score}, circumstances, memory | following)
+        return _Observed(observation, by_name(observation.readings), circumstances, memory | following)
+
+    def _score(self, values: Mapping[str, Any], circumstances: _Circumstances) -> Any:
+        """The score of tensors or of plain numbers; NaN where the plant is not to be judged."""
+        score = self._joining.score(values, self.limit_values)
+        for unjudged in (circumstances.stopped, circumstances.unseen):
+            if isinstance(unjudged, Tensor):
+                score = score.masked_fill(unjudged, torch.nan)
+            elif unjudged:
+                score = math.nan
+        return score
 
     def _judge(
         self,

@@ -201,6 +201,7 @@ class Explanation:
         inputs_known: [T] whether the inputs, apart from any lagged outputs, are like those of training.
         first_row: Where in the training record an out-of-fold explanation begins.
         in_service: The `residual` of an out-of-fold explanation, as the finished model will scale it.
+        inputs: [T, n - m] what the inputs read. A monitor adds them for a member with a model of its own.
     """
 
     observed: Tensor
@@ -217,6 +218,7 @@ class Explanation:
     inputs_known: Tensor | None = None
     first_row: int | None = None
     in_service: Tensor | None = None
+    inputs: Tensor | None = None
 
     def __post_init__(self) -> None:
         for key in self.extras.keys() & _RELEASED_EXTRAS.keys() if self.extras else ():
@@ -249,6 +251,10 @@ class NormalModel(Trainable):
 
     cross_validates: ClassVar[bool] = False
     """Whether `learn` returns out-of-fold explanations."""
+
+    def statistics_for(self, separate_runs: int) -> tuple[str | Mapping[str, Any], ...]:
+        """The default statistics for training data of so many separate runs."""
+        return self.default_statistics
 
     def learn(self, healthy: Healthy, training: Training) -> list[Explanation] | None:
         """Fit, forgetting any earlier fit. Torch is already seeded.
@@ -321,6 +327,11 @@ class NormalModel(Trainable):
     def extrapolates(self) -> bool:
         """Whether the residuals allow for new operating conditions, so that a fault can be told there too."""
         return False
+
+    @property
+    def reads_sensors(self) -> bool:
+        """Whether an expected value leans on any sensor, which can hide a fault that the two share."""
+        return True
 
     def effect_on_expected(self, shifts: Tensor) -> Tensor:
         """The most that another sensor's lasting shift, of `shifts` [m], moves each expected value.

@@ -13,7 +13,7 @@ from nbtorch.checkpoint import Stored
 from nbtorch.data.columns import as_names, locate_trained
 from nbtorch.data.healthy import Healthy
 from nbtorch.data.provenance import Provenance
-from nbtorch.data.runs import Clock, Tables, as_frame, describe_row, to_seconds
+from nbtorch.data.runs import Clock, Tables, as_frame, describe_row, separate_runs, to_seconds
 from nbtorch.detection.limits.base import FEWEST_REFERENCE_ROWS, Calibration, Limit, warn_if_faulty
 from nbtorch.detection.limits.censoring import Screening
 from nbtorch.detection.observer import Observer
@@ -33,7 +33,7 @@ from nbtorch.monitoring.fitting.healthy_facts import model_errors
 from nbtorch.monitoring.fitting.healthy_rows import accepted_rows, baseline_of, training_rows
 from nbtorch.monitoring.mute import muted_sensors, without_readings
 from nbtorch.monitoring.result import Detection
-from nbtorch.monitoring.sensitivity import check_deadband, judged, limits_in_force, what_it_sees
+from nbtorch.monitoring.sensitivity import check_deadband, judged, what_it_sees
 from nbtorch.monitoring.stream import Stream, StreamState, warn_of_dead_sensors, warn_of_silence
 from nbtorch.parts import resolve
 from nbtorch.reading.sheet_file import SheetLike, read_sheet
@@ -245,7 +245,7 @@ class Monitor(Stored):
             raise DataError(
                 f"The period has {rows} rows that can be scored. Give {FEWEST_REFERENCE_ROWS} or more."
             )
-        limits = limits_in_force(observer, self.limits_)
+        limits = observer.limits_in_force(self.limits_)
         columns = columns_of(self)
         observer.accept(accepted_rows(frame, columns, self.clock), columns.features_of(positions), limits)
         self.observer_ = observer
@@ -318,7 +318,7 @@ class Monitor(Stored):
         for message in rows.warnings:
             warn(message)
         healthy = rows.healthy
-        observer, limit, self.rule_ = unfitted_parts(self.settings(), columns)
+        observer, limit, self.rule_ = unfitted_parts(self.settings(), columns, separate_runs(frame.index))
         self.observer_ = observer
         self.limit_ = limit
 
@@ -332,6 +332,8 @@ class Monitor(Stored):
         else:  # A user's limit rule that takes the steps in its own way.
             limit.fit(observer, healthy, training)
             errors = model_errors(observer, healthy, healthy, [])
+        if observer.joining.is_mean:
+            observer.note_usual(limit.reference_)
         self.baseline_ = baseline_of(rows, errors, columns)
         self.clock_ = asdict(clock or own_clock)
         self._describe(healthy, frame.index, Provenance.of(frame).warnings + rows.warnings)

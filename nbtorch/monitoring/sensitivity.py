@@ -32,15 +32,9 @@ def judged(option: str, names: Sequence[Any], sensors: Sequence[str]) -> list[in
         ) from None
 
 
-def limits_in_force(observer: Observer, limits: Mapping[str, float]) -> dict[str, float]:
-    """The value at which each statistic takes the overall score over its limit."""
-    factor = 1.0 if len(observer.names) == 1 else limits["score"]
-    return {name: factor * limits[name] for name in observer.names}
-
-
 def what_it_sees(observer: Observer, limits: Mapping[str, float]) -> dict[str, Any]:
     """`detectable_bias` and `unwatched`, for a monitor's summary; nothing if its statistics cannot say."""
-    in_force = limits_in_force(observer, limits)
+    in_force = observer.limits_in_force(limits)
     answers = [statistic.sensitivity(in_force[statistic.name]) for statistic in observer.statistics_]
     known = [answer for answer in answers if answer is not None]
     if not known:

@@ -6,7 +6,6 @@ from statistics import fmean
 
 import pandas as pd
 
-from nbtorch.detection.limits.base import overall_score
 from nbtorch.errors import NbtorchWarning
 from nbtorch.monitoring.monitor import Monitor
 from nbtorch.report.tensorboard import Pages, RateCheck
@@ -52,7 +51,7 @@ def tensorboard_pages(monitor: Monitor, normal: pd.DataFrame) -> Pages:
             for rate in _CHECKED_RATES:
                 found = limit.summary(observer, rate)
                 checks.append(RateCheck(rate, found["held_out_rate"], *found["held_out_interval"]))
-    reference = overall_score(limit.reference_, monitor.limits_, observer.names) / monitor.limits_["score"]
+    reference = observer.joining.score(limit.reference_, monitor.limits_) / monitor.limits_["score"]
     return Pages(
         residuals=result.observed - result.expected,
         errors=_relative_errors(monitor),

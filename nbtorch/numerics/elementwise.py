@@ -39,6 +39,18 @@ def sqrt(values: Values) -> Values:
     return values.sqrt()
 
 
+@on_numbers(lambda values: math.log(values))
+def log(values: Values) -> Values:
+    """The natural logarithm."""
+    return values.log()
+
+
+@on_numbers(lambda values: math.exp(values))
+def exp(values: Values) -> Values:
+    """The exponential function."""
+    return values.exp()
+
+
 @on_numbers(lambda values: math.isnan(values))
 def is_missing(values: Values) -> Values:
     """Whether a value is NaN."""

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from nbtorch.data.columns import locate
 from nbtorch.data.runs import Tables, as_frame, describe_row, slices
-from nbtorch.detection.limits.base import overall_score
 from nbtorch.errors import NbtorchWarning
 from nbtorch.monitoring.monitor import Monitor
 from nbtorch.monitoring.result import Detection
@@ -50,7 +49,7 @@ def _fit(monitor: Monitor, frame: pd.DataFrame) -> Fit:
     limit = monitor.limit_
     reference = np.empty(0)
     if hasattr(limit, "reference_"):
-        reference = overall_score(limit.reference_, monitor.limits_, monitor.observer_.names).numpy()
+        reference = monitor.observer_.joining.score(limit.reference_, monitor.limits_).numpy()
     detectable = monitor.summary_.get("detectable_bias")
     return Fit(
         about=result.about,

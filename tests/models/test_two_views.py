@@ -99,15 +99,14 @@ def test_names_a_biased_sensor_with_the_size_of_its_bias(monitor, plant, sensor,
     assert 490 <= event["first_row"] <= 515
 
 
-def test_the_cross_view_sees_a_drift_below_a_sensors_own_range():
+def test_the_cross_view_sees_a_drift_far_below_a_sensors_own_range():
     def pair(seed):
         random = np.random.default_rng(seed)
         common, own = (lfilter([1], [1, -0.98], random.normal(size=6000)) for _ in range(2))
         return pd.DataFrame({"a": 10 * common + own / 5, "b": 10 * common})
 
-    drifting = changed(pair(1), "a", np.linspace(0, 25, 6000), slice(None))
-    scores = Monitor(TwoViews(views=["cross"])).fit(pair(0)).detect(drifting).scores
-    assert (scores["exceeds"] | scores["advisory"]).iloc[-1000:].mean() > 0.9
+    drifting = changed(pair(1), "a", np.linspace(0, 7, 6000), slice(None))
+    assert exceeds(Monitor(TwoViews(views=["cross"])).fit(pair(0)), drifting)[-1000:].mean() > 0.9
 
 
 @pytest.mark.parametrize("bias", [1.0, 10.0, 1e9])
@@ -139,7 +138,7 @@ def test_awkward_sensors_are_quiet_until_the_constant_one_moves(plant):
     assert np.isfinite(scores["score"]).all()
     assert scores["exceeds"].mean() < 0.02
     assert longest_event(monitor, changed(table(1), "constant", 0.01))["sensors"][0] == "constant"
-    assert longest_event(monitor, changed(table(1), "twin", 1.0))["sensors"][0] in ("twin", "flow")
+    assert longest_event(monitor, changed(table(1), "twin", 0.1))["sensors"][0] in ("twin", "flow")
     # Certain, but a fiftieth of the sensor's deviation.
     assert exceeds(monitor, changed(table(1), "twin", 0.04)).mean() < 0.02
 
@@ -150,7 +149,7 @@ def test_the_others_stay_monitored_when_sensors_drop_out(monitor, plant, lost):
     new.loc[new.index[300] :, lost] = np.nan
     assert exceeds(monitor, new).mean() < 0.02
     faulty = changed(new, "flow", 3.0)
-    assert exceeds(monitor, faulty)[520:2000].mean() > 0.95
+    assert exceeds(monitor, faulty)[520:].mean() > 0.95
     assert longest_event(monitor, faulty)["sensors"][0] == "flow"
 
 
@@ -162,7 +161,7 @@ def test_learns_from_a_record_full_of_holes(plant):
     monitor = Monitor().fit(table(0))
     assert exceeds(monitor, table(1)).mean() < 0.025
     assert exceeds(monitor, plant(5000, 1)).mean() < 0.04
-    assert exceeds(monitor, changed(table(1), "flow", 1.5))[520:1500].mean() > 0.8
+    assert exceeds(monitor, changed(table(1), "flow", 1.5))[520:].mean() > 0.8
 
 
 def test_a_wandering_sensor_is_judged_on_its_changes(plant):
@@ -183,9 +182,9 @@ def test_a_network_is_kept_only_where_it_wins(monitor, tmp_path):
     neural, linear = (Monitor(TwoViews(neural=n), target="power").fit(pump(0)) for n in (True, False))
     assert (neural.summary_["neural"], monitor.summary_["neural"]) == (["power"], [])
     neural.save(tmp_path / "pump.ckpt")
-    neural, faulty = nbtorch.load(tmp_path / "pump.ckpt"), changed(pump(1), "power", 0.12)
+    neural, faulty = nbtorch.load(tmp_path / "pump.ckpt"), changed(pump(1), "power", 0.06)
     assert exceeds(neural, pump(1)).mean() < 0.025
-    assert exceeds(neural, faulty)[550:1000].mean() > 0.9 > 0.3 > exceeds(linear, faulty)[550:1000].mean()
+    assert exceeds(neural, faulty)[550:].mean() > 0.9 > 0.3 > exceeds(linear, faulty)[550:].mean()
 
 
 def test_expects_larger_errors_in_conditions_never_seen():
@@ -200,7 +199,7 @@ def test_expects_larger_errors_in_conditions_never_seen():
         Monitor(TwoViews(extrapolation=e), inputs="ambient").fit(season(0, 0)) for e in (True, False)
     )
     assert exceeds(careful, season(-6, 1)).mean() < 0.03 < 0.5 < exceeds(bold, season(-6, 1)).mean()
-    assert exceeds(careful, changed(season(0, 1), "oil", 0.3))[550:2000].mean() > 0.9
+    assert exceeds(careful, changed(season(0, 1), "oil", 0.3))[550:].mean() > 0.9
 
 
 def test_a_stop_is_no_fault_and_leaves_none_behind(plant):
@@ -221,6 +220,8 @@ def test_tennessee_eastman_from_the_two_braatz_files(data_dir):
     monitor = Monitor().fit([read_run("d00"), read_run("d00_te")])
     tests = map(TennesseeEastman().tests().get, TennesseeEastman().averages()["mean_18"])
     assert np.mean([exceeds(monitor, test.frame)[160:].mean() for test in tests]) > 0.97
+    tests = TennesseeEastman().tests().values()
+    assert np.mean([exceeds(monitor, test.frame)[160:].mean() for test in tests]) > 0.9
     assert exceeds(monitor, [run for _, run in runs]).mean() < 0.02
     # Every training run starts from one state, which a model must not come to rely on.
     assert exceeds(monitor, [run[400:] for _, run in runs]).mean() < 0.02

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from nbtorch.data.healthy import Healthy
+from nbtorch.detection.joining import overall_score as overall_score  # Released under this path.
 from nbtorch.detection.observer import Observer
 from nbtorch.detection.rules import Persistence
 from nbtorch.detection.statistics.q import box_limit
@@ -32,13 +33,6 @@ _SUSPECT_MULTIPLE = 5
 _SUSPECT_SHARE = 0.01
 _SUSPECT_ROWS = 10
 _SUSPECT_GROWTH = 2
-
-
-def overall_score(values: Mapping[str, Tensor], limits: Mapping[str, Any], names: list[str]) -> Tensor:
-    """A lone statistic as it is; of several, the largest ratio of one to its limit."""
-    if len(names) == 1:
-        return values[names[0]]
-    return torch.stack([values[name] / limits[name] for name in names]).amax(0)
 
 
 class Calibration(NamedTuple):
@@ -99,8 +93,7 @@ class Limit(Part):
     def limits(self, observer: Observer, rate: float) -> dict[str, float]:
         """A limit for each statistic and part, and one named `score` for them together."""
         limits = {name: self._limit(values, rate) for name, values in self.reference_.items()}
-        names = observer.names
-        return limits | {"score": self._limit(overall_score(self.reference_, limits, names), rate)}
+        return limits | {"score": self._limit(observer.joining.score(self.reference_, limits), rate)}
 
     def rate_for(self, observer: Observer, rows_between_alarms: float, rule: Persistence) -> float:
         """The false alarm rate at which false events come this many rows apart, on average."""
@@ -111,11 +104,10 @@ class Limit(Part):
                 "apart, so the limit is extrapolated. Calibrate on more data if you can."
             )
         # Scores come in bursts, so the rows above the limit for each event are counted on the reference.
-        names = observer.names
         rate = _HIGHEST_RATE
         while True:
             limits = self.limits(observer, rate)
-            score = overall_score(self.reference_, limits, names)
+            score = observer.joining.score(self.reference_, limits)
             exceeds = score[score.isfinite()] > limits["score"]
             alarms = rule(exceeds[:, None], rule.initial_memory(1))[0][:, 0].nonzero()[:, 0]
             events = 1 + int((alarms.diff() > EVENT_GAP + 1).sum()) if len(alarms) else 0
@@ -149,7 +141,7 @@ class Limit(Part):
 
 def warn_if_faulty(limit: Limit, observer: Observer, old: Mapping[str, float], rate: float) -> None:
     """Warn if the reference looks faulty beside the `old` limits for `rate`: new ones would hide that."""
-    score = overall_score(limit.reference_, old, observer.names)
+    score = observer.joining.score(limit.reference_, old)
     exceeds = score[score.isfinite()] > old["score"]
     share = float(exceeds.double().mean())
     new = limit.limits(observer, rate)

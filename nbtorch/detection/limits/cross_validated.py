@@ -10,7 +10,8 @@ from torch import Tensor
 
 from nbtorch.data.healthy import Healthy
 from nbtorch.detection.abnormal import abnormal_periods
-from nbtorch.detection.limits.base import Calibration, Limit, overall_score
+from nbtorch.detection.limits.base import Calibration, Limit
+from nbtorch.detection.limits.members import highest_limit, margin
 from nbtorch.detection.observer import Observer
 from nbtorch.detection.statistics.base import Reading, Statistic, end_to_end
 from nbtorch.errors import warn
@@ -97,11 +98,10 @@ class CrossValidated(Limit):
         return self._limits(self.reference_, observer, rate)
 
     def summary(self, observer: Observer, rate: float) -> dict[str, Any]:
-        names = observer.names
         flags = []
         for check in self._checks():
             limits = self._limits(check["reference"], observer, rate)
-            score = overall_score(check["held_out"], limits, names)
+            score = observer.joining.score(check["held_out"], limits)
             flags.append((score > limits["score"])[score.isfinite()])
         exceeds = torch.cat(flags).numpy()
         reached = float(exceeds.mean())
@@ -139,6 +139,8 @@ class CrossValidated(Limit):
         }
 
     def _limits(self, reference: dict[str, Tensor], observer: Observer, rate: float) -> dict[str, float]:
+        if observer.joining.is_mean:
+            return self._limits_of_a_mean(reference, observer, rate)
         limits = {name: self._limit(values, rate) for name, values in reference.items()}
         for statistic in observer.statistics_:
             rows = int(reference[statistic.name].isfinite().sum())
@@ -146,7 +148,21 @@ class CrossValidated(Limit):
         names = observer.names
         if len(names) == 1:
             return limits | {"score": limits[names[0]]}
-        return limits | {"score": max(self._limit(overall_score(reference, limits, names), rate), 1.0)}
+        return limits | {"score": max(self._limit(observer.joining.score(reference, limits), rate), 1.0)}
+
+    def _limits_of_a_mean(
+        self, reference: dict[str, Tensor], observer: Observer, rate: float
+    ) -> dict[str, float]:
+        """The limit of the mean is set under the members' measured limits, so their margins are kept."""
+        measured = {name: self._limit(values, rate) for name, values in reference.items()}
+        limits = dict(measured)
+        for statistic in observer.statistics_:
+            name = statistic.name
+            rows = int(reference[name].isfinite().sum())
+            limits[name] = self._by_theory(statistic, measured[name], rate, rows) * margin(statistic, rows)
+            measured[name] = min(measured[name], limits[name])
+        quantile = self._limit(observer.joining.score(reference, measured), rate)
+        return limits | {"score": min(quantile, highest_limit(observer, reference, measured))}
 
     def _by_theory(self, statistic: Statistic, limit: float, rate: float, rows: int) -> float:
         if not statistic.comparisons():

@@ -1,5 +1,6 @@
 """A statistic turns a model's explanation into one number a row: larger is less normal."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
@@ -8,8 +9,9 @@ import torch
 from torch import Tensor
 
 from nbtorch.errors import ConfigError
-from nbtorch.models.base import Explanation
+from nbtorch.models.base import Explanation, NormalModel
 from nbtorch.parts import Module, State
+from nbtorch.training.training import Training
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,14 @@ class Sensitivity(NamedTuple):
     ranges: Tensor
 
 
+class FitContext(NamedTuple):
+    """What a statistic needs to fit a model of its own: the names of the columns, and how to train."""
+
+    sensors: list[str]
+    inputs: list[str]
+    training: Training
+
+
 def by_name(readings: Mapping[str, Reading]) -> dict[str, Tensor]:
     """The value of each statistic, and of each of its parts."""
     values: dict[str, Tensor] = {}
@@ -57,6 +67,9 @@ class Statistic(Module):
     lasting: ClassVar[tuple[str, ...]] = ()
     """The keys of its state that are kept across a gap in time. Only a new run starts them afresh."""
 
+    weight: float | None = None
+    """Its weight in the monitor's score. If no statistic has one, the score is that of the highest."""
+
     @property
     def name(self) -> str:
         """The name of the statistic's column in the scores."""
@@ -64,6 +77,10 @@ class Statistic(Module):
 
     def fit(self, healthy: list[Explanation]) -> None:
         """Learn from the explanations of the training runs, which may hold NaN rows."""
+
+    def learn(self, healthy: list[Explanation], context: FitContext) -> None:
+        """Like `fit`, for a statistic that needs more than the explanations. A monitor calls this."""
+        self.fit(healthy)
 
     def initial_state(self) -> State:
         """The memory at the start of a run."""
@@ -90,6 +107,10 @@ class Statistic(Module):
         """
         return 0
 
+    def averaged_rows(self) -> float:
+        """Over about how many rows the value is averaged. The more, the less a short record knows of it."""
+        return 1.0
+
     def accept(self, healthy: list[Explanation], sensors: Tensor, dragged: Tensor, limit: float) -> None:
         """Take a period as healthy after all. A statistic that overrides this can take `Monitor.accept`.
 
@@ -115,6 +136,13 @@ class Statistic(Module):
     def sensitivity(self, limit: float) -> Sensitivity | None:
         """The smallest lasting biases that it finds under `limit`, if it can say."""
         return None
+
+    def shared_bias(self, sensors: Tensor, limit: float, model: NormalModel) -> float:
+        """The smallest bias that it finds in the residuals of `model`, if all these `sensors` [m] have it.
+
+        The bias is in physical units. It is infinite if the statistic finds none, or cannot say.
+        """
+        return math.inf
 
     @property
     def can_accept(self) -> bool:

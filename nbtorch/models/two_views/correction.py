@@ -14,7 +14,7 @@ from torch import Tensor
 
 from nbtorch.models.approximators.mlp import MLP
 from nbtorch.models.two_views.equations import Regressions
-from nbtorch.models.two_views.folds import FoldedRuns
+from nbtorch.models.two_views.folds import FOLDS, FoldedRuns
 from nbtorch.models.two_views.scoring import Views
 from nbtorch.parts import Module
 from nbtorch.training.training import Training
@@ -62,7 +62,7 @@ class _Sample(NamedTuple):
 
     Attributes:
         features: [N, D]
-        errors: [N, m] their out-of-fold errors in the cross view; zero for a sensor to leave alone.
+        errors: [N, m] their errors in the cross view; zero for a sensor to leave alone.
         fold: [N] their folds.
     """
 
@@ -76,12 +76,12 @@ class _Sample(NamedTuple):
         return (self.fold != _STOPPING_FOLD) & (self.fold != _JUDGING_FOLD)
 
 
-def fit_corrections(record: FoldedRuns, by_fold: list[Regressions], training: Training) -> list[Correction]:
-    """The networks that earn their place, from a sample of the record and its held-out errors."""
-    sample = _sample(record, by_fold)
+def fit_corrections(record: FoldedRuns, fitted: Regressions, training: Training) -> list[Correction]:
+    """The networks that earn their place, from a sample of the record and what `fitted` leaves of it."""
+    sample = _sample(record, fitted)
     if len(sample.features) < _FEWEST_ROWS:
         return []
-    candidates = _candidates(sample, by_fold[-1])[:_MOST_NETWORKS]
+    candidates = _candidates(sample, fitted)[:_MOST_NETWORKS]
     tried = (_correction(sample, sensor, features, training) for sensor, features in candidates)
     return [correction for correction in tried if correction is not None]
 
@@ -109,16 +109,16 @@ def apply_corrections(
     return residual, expected
 
 
-def _sample(record: FoldedRuns, by_fold: list[Regressions]) -> _Sample:
-    sensors = len(by_fold[-1].aside_level)
+def _sample(record: FoldedRuns, fitted: Regressions) -> _Sample:
+    sensors = len(fitted.aside_level)
     stride = math.ceil(int(record.usable.sum()) / _SAMPLED_ROWS)
     chosen = record.usable & (record.usable.cumsum(0) % stride == 0)
     all_features = []
     all_errors = []
-    for rows, _, views in record.score(by_fold, details=True):
+    for rows, _, views in record.score([fitted] * FOLDS, details=True):
         all_features.append(views.features[chosen[rows]])
         all_errors.append(views.errors[chosen[rows]])
-    errors = (torch.cat(all_errors) / by_fold[-1].deviation)[:, :sensors].nan_to_num()
+    errors = (torch.cat(all_errors) / fitted.deviation)[:, :sensors].nan_to_num()
     is_exact = errors.square().mean(0) < _EXACT
     return _Sample(torch.cat(all_features), errors.masked_fill(is_exact, 0.0), record.fold[chosen])
 

@@ -22,10 +22,11 @@ from nbtorch.models.base import Explanation, NormalModel
 from nbtorch.models.two_views.correction import apply_corrections, fit_corrections
 from nbtorch.models.two_views.equations import Regressions
 from nbtorch.models.two_views.fitting import fit_regressions
-from nbtorch.models.two_views.folds import FoldedRuns, stretches
+from nbtorch.models.two_views.folds import FOLDS, FoldedRuns, stretches
+from nbtorch.models.two_views.members import check_keenness, members
 from nbtorch.models.two_views.scoring import Views, advance, initial_memory
 from nbtorch.models.two_views.selection import RIDGE
-from nbtorch.models.two_views.wander import wandering_sensors
+from nbtorch.models.two_views.wander import wanders
 from nbtorch.numerics.kernels import as_arrays, runs_compiled
 from nbtorch.parts import State
 from nbtorch.training.training import Training
@@ -45,6 +46,9 @@ class TwoViews(NormalModel):
         neural: Whether a network may correct a sensor's cross view, where that wins on held-out data.
         extrapolation: Whether larger errors are expected where a column lies outside its training range.
         robust: Whether a few long, clearly abnormal periods of the record are left out of the fit.
+        keenness: The share of the score, from 0 to 0.9, that comes from fixed baselines. The more, the more
+            slow and joint faults are found, and the more alarms a new season raises. None is 0.35 for one
+            record, and 0.75 for a set of five or more separate runs.
     """
 
     kind = "default"
@@ -62,6 +66,7 @@ class TwoViews(NormalModel):
         neural: bool = True,
         extrapolation: bool = True,
         robust: bool = True,
+        keenness: float | None = None,
     ) -> None:
         super().__init__()
         check_count("model.max_lags", max_lags)
@@ -73,16 +78,23 @@ class TwoViews(NormalModel):
         check_flag("model.neural", neural)
         check_flag("model.extrapolation", extrapolation)
         check_flag("model.robust", robust)
+        check_keenness(keenness)
         self.max_lags = max_lags
         self.views = views
         self.robust = robust
+        self.keenness = keenness
         self.wandering = wandering
         self.neural = neural
         self.extrapolation = extrapolation
 
     @property
-    def default_statistics(self) -> tuple[dict[str, Any]]:  # type: ignore[override]
-        return ({"kind": "tracking", "wandering": self.wandering},)
+    def default_statistics(self) -> tuple[dict[str, Any], ...]:  # type: ignore[override]
+        return members(self.keenness, self.wandering, separate_runs=1)
+
+    def statistics_for(self, separate_runs: int) -> tuple[dict[str, Any], ...]:
+        if type(self).default_statistics is not TwoViews.default_statistics:  # A subclass has its own.
+            return self.default_statistics
+        return members(self.keenness, self.wandering, separate_runs)
 
     @property
     def extrapolates(self) -> bool:
@@ -102,12 +114,15 @@ class TwoViews(NormalModel):
         *by_fold, final = fit_regressions(record, sensors, self.max_lags, self.extrapolation)
         for name, tensor in final._asdict().items():
             setattr(self, f"{name}_", tensor.clone())
-        self.corrections_ = nn.ModuleList(fit_corrections(record, by_fold, training) if self.neural else [])
+        self.corrections_ = nn.ModuleList(fit_corrections(record, final, training) if self.neural else [])
 
         residual = record.rows.new_empty(len(record.rows), len(VIEWS), sensors)
         expected = record.rows.new_empty(len(record.rows), sensors)
-        for rows, fold, views in record.score(by_fold, details=bool(self.corrections_)):
-            residual[rows], expected[rows] = self._corrected(views, fold)
+        for rows, _, views in record.score(by_fold, details=False):
+            residual[rows] = views.residual
+            expected[rows] = views.expected
+        if self.corrections_:
+            self._correct_held_out(record, residual, expected)
         self.choices_ = self._choices(healthy, record, expected)
         each = zip(runs, residual.split(record.lengths), expected.split(record.lengths), strict=True)
         return [
@@ -149,6 +164,14 @@ class TwoViews(NormalModel):
     def _corrected(self, views: Views, fold: int | None = None) -> tuple[Tensor, Tensor]:
         return apply_corrections(self.corrections_, self._regressions, views, fold)
 
+    def _correct_held_out(self, record: FoldedRuns, residual: Tensor, expected: Tensor) -> None:
+        """Enter the cross views of the corrected sensors. Their networks belong to the final regressions."""
+        sensors = [correction.sensor_ for correction in self.corrections_]
+        for rows, fold, views in record.score([self._regressions] * FOLDS, details=True):
+            own_residual, own_expected = self._corrected(views, fold)
+            residual[rows, -1, sensors] = own_residual[:, -1, sensors]
+            expected[rows, sensors] = own_expected[:, sensors]
+
     def _explanation(self, rows: Tensor, residual: Tensor, expected: Tensor) -> Explanation:
         contributions = partial(_reconstruction_contributions, residual)
         if len(set(self.views)) == 1:
@@ -157,13 +180,14 @@ class TwoViews(NormalModel):
 
     def _choices(self, healthy: Healthy, record: FoldedRuns, expected: Tensor) -> dict[str, Any]:
         sensors = healthy.sensors
-        wanders = wandering_sensors(record.rows[:, : len(sensors)], expected)
+        observed = record.rows[:, : len(sensors)]
+        is_wandering = wanders(observed, observed - expected)
         return {
             "neighbours": self._neighbours(sensors, healthy.inputs),
             "lags": dict(zip(sensors, self._deepest_lags(), strict=True)),
             "temporal_penalty": dict.fromkeys(sensors, RIDGE),
             "cross_penalty": dict.fromkeys(sensors, RIDGE),
-            "wandering": list(compress(sensors, wanders.tolist())) if self.wandering else [],
+            "wandering": list(compress(sensors, is_wandering.tolist())) if self.wandering else [],
             "neural": [sensors[correction.sensor_] for correction in self.corrections_],
             "rows_used": int(record.usable.sum()),
         }

@@ -8,10 +8,9 @@ _FEWEST_LEVELS = 35  # With fewer independent values, a mean is not known to a s
 _MOST_UNEXPLAINED = 0.25  # With more of its variance left, the other columns do not pin a sensor down.
 
 
-def wandering_sensors(observed: Tensor, expected: Tensor) -> Tensor:
-    """Whether each sensor wanders, from its readings and its held-out expected values [N, m]. Shape: [m]."""
+def wanders(observed: Tensor, errors: Tensor) -> Tensor:
+    """Whether each sensor wanders, from its readings and what the others leave of them [N, m]. Shape: [m]."""
     levels = observed - observed.nanmean(0)
-    errors = observed - expected
     variance = levels.square().nanmean(0)
     is_slow = effective_size(levels)[0] < _FEWEST_LEVELS
     has_slow_errors = effective_size(errors)[0] < _FEWEST_LEVELS

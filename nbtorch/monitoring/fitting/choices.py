@@ -17,10 +17,12 @@ from nbtorch.monitoring.sensitivity import judged
 from nbtorch.parts import resolve
 
 
-def unfitted_parts(settings: Mapping[str, Any], columns: Columns) -> tuple[Observer, Limit, Persistence]:
+def unfitted_parts(
+    settings: Mapping[str, Any], columns: Columns, separate_runs: int = 1
+) -> tuple[Observer, Limit, Persistence]:
     """The observer, limit rule and persistence rule for a monitor's `settings`."""
     model = resolve(NormalModel, as_model_of_normal(settings["model"]) or TwoViews(), "model")
-    chosen = settings["statistics"] or model.default_statistics
+    chosen = settings["statistics"] or model.statistics_for(separate_runs)
     chosen = chosen if isinstance(chosen, list | tuple) else [chosen]
     statistics = [resolve(Statistic, choice, "statistics") for choice in chosen]
     limit = resolve(Limit, settings["limit"] or model.default_limit, "limit")

@@ -26,7 +26,16 @@ from nbtorch.monitoring.monitor import Monitor
 from nbtorch.signals.modes import with_codes
 
 FORMAT_VERSION = 1
-EXPORTABLE = ("default", "pca", "autoencoder", "vae", "distributed_vae", "normal_behaviour", "sequence")
+EXPORTABLE = (
+    "default",
+    "pca",
+    "autoencoder",
+    "vae",
+    "distributed_vae",
+    "normal_behaviour",
+    "sequence",
+    "from_inputs",
+)
 
 _TOLERANCE = 1e-4
 _MOST_CHECKED_ROWS = 5000
