@@ -204,7 +204,7 @@ def steps_of(index: pd.Index) -> np.ndarray:
 
 
 def separate_runs(index: pd.Index) -> int:
-    """How many named runs there are, without those that merely carry on the one before after a short break."""
+    """How many named runs there are. One that carries on the last after a short break does not count."""
     if not isinstance(index, pd.MultiIndex):
         return 1
     runs = index.codes[0]

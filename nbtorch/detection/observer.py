@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from nbtorch.data.columns import LARGEST_VALUE
 from nbtorch.data.healthy import Healthy
 from nbtorch.detection.abnormal import abnormal_periods, rare_and_long
-from nbtorch.detection.joining import joining_of
+from nbtorch.detection.joining import Highest, WeightedMean, joining_of
 from nbtorch.detection.region import ConfidenceRegion
 from nbtorch.detection.statistics.base import FitContext, Reading, Statistic, end_to_end
 from nbtorch.errors import ConfigError, DataError
@@ -71,7 +71,6 @@ class Observer(Module):
         self.statistics = statistics
         self.region = region
         self.deadband = deadband
-        self.joining = joining_of(statistics)
 
     @property
     def names(self) -> list[str]:
@@ -88,9 +87,10 @@ class Observer(Module):
         """Whether a statistic remembers something across gaps, and so learns from the order of time."""
         return any(statistic.lasting for statistic in self.statistics_)
 
-    def limits_in_force(self, limits: Mapping[str, float]) -> dict[str, float]:
-        """The value at which each statistic takes the overall score over its limit."""
-        return self.joining.limits_in_force(limits, self.usual_ or dict.fromkeys(self.names, 0.0))
+    @property
+    def joining(self) -> Highest | WeightedMean:
+        """How the statistics become one score."""
+        return joining_of(self.statistics, self.usual_)
 
     def note_usual(self, reference: Mapping[str, Tensor]) -> None:
         """Learn where each statistic usually lies, from its values on healthy rows."""

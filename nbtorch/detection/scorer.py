@@ -119,7 +119,7 @@ class Scorer(nn.Module):
         self.limit_values = limits
         self.register_buffer("limits", torch.tensor(list(limits.values()), dtype=torch.float64))
         self._cpu_limits = dict(zip(limits, self.limits.unbind(), strict=True))
-        in_force = observer.limits_in_force(limits)
+        in_force = observer.joining.limits_in_force(limits)
         self.register_buffer("in_force", torch.tensor(list(in_force.values()), dtype=torch.float64))
         self._cpu_in_force = dict(zip(self.names, self.in_force.unbind(), strict=True))
         self._joining = observer.joining

@@ -8,7 +8,7 @@ import numpy as np
 
 from nbtorch.diagnosis.deviation import CLEARLY_OFF
 from nbtorch.diagnosis.evidence import Evidence
-from nbtorch.diagnosis.isolation import Isolation
+from nbtorch.diagnosis.isolation import MISFIT, Isolation
 from nbtorch.diagnosis.symptoms import Offset, SensorEvidence
 from nbtorch.results.events import MOST_SENSORS
 from nbtorch.results.monitor_facts import MonitorFacts
@@ -23,6 +23,9 @@ _ECHO = 0.3  # A deviation of which less is left without the known faults is an 
 _DWARFS = 4.0  # A sensor that is so many times further off, in its own range, comes before the monitor's.
 _FEWEST_MOVED = 3  # Two sensors that are off may be two faults. Three are a change of the process.
 _FEWEST_FOR_MEANS = 5  # Rows. Fewer may be a transient, in which the steady relations do not hold.
+_FEWEST_FOR_BIAS = 30  # Rows. Their mean shows a bias that the noise of a single row hides.
+_LEAST_EXPLAINED = 0.4  # Of a deviation. Sensors that lean on each other pass a bias round, and enlarge it.
+_BETTER_FIT = 2.0  # A neighbour takes the blame if it fits the rest this many times worse.
 _ONSET_SLACK = 3  # Rows by which the start of a change may have been put too late.
 
 
@@ -38,6 +41,7 @@ class Diagnoser:
         self.sensors = [monitor.sensor(name) for name in sensors]
         self.errors = np.array([sensor.error for sensor in self.sensors])
         self._neighbours = monitor.neighbours
+        self._gains = monitor.gains
         self._isolation = None
         if monitor.precision is not None and len(monitor.precision) == len(sensors) + len(inputs):
             columns = self.sensors + [monitor.sensor(name) for name in inputs]
@@ -79,6 +83,10 @@ class Diagnoser:
     def symptoms(self, evidence: Evidence) -> list[Symptom]:
         """What the sensors show in an event, the most telling first."""
         named = self._ranked(evidence)
+        if (biased := self._biased_neighbour(evidence, named[0])) is not None:
+            return [biased]
+        if shared := self._shared_shift(evidence, named):
+            return shared
         suspects = self._suspects(evidence, named)
         culprits = [suspect for suspect in suspects if not self.sensors[suspect].is_switch]
         if named[0] not in suspects:  # The model believed a faulty sensor, and blamed its neighbour.
@@ -116,6 +124,48 @@ class Diagnoser:
         named = list(dict.fromkeys([*new, *stuck, *named]))
         # A switch says which way the plant runs. Its expected value, a fraction, means nothing.
         return [sensor for sensor in named if not self.sensors[sensor].is_switch] or named
+
+    def _is_own_fault(self, evidence: Evidence, leader: int) -> bool:
+        """Whether the event shows a fault that mean readings could not pin on another sensor."""
+        is_noisy = self._on(evidence, leader).is_noisy
+        return bool(evidence.stuck_sensors.any()) or is_noisy or evidence.newcomer is not None
+
+    def _shared_shift(self, evidence: Evidence, named: list[int]) -> list[Symptom]:
+        """The shifts of relatives that are off together. The model expects each from the other, and sees none."""
+        if (
+            self._isolation is None
+            or evidence.rows < _FEWEST_FOR_MEANS
+            or self._is_own_fault(evidence, named[0])
+        ):
+            return []
+        relatives = self._isolation.shared_fault(evidence.observed.mean(), named)
+        offsets = {at: self._distance_from_the_rest(evidence, at, relatives)[0] for at in relatives}
+        return [self._on(evidence, at).shift(offset) for at, offset in offsets.items()]
+
+    def _biased_neighbour(self, evidence: Evidence, leader: int) -> Symptom | None:
+        """The shift in a noisy sensor that alone explains why a precise one, which leans on it, seems off.
+
+        A bias that is lost in its own sensor's noise can stand far out in the residual of such a neighbour.
+        """
+        isolation = self._isolation
+        sensor = self._on(evidence, leader)
+        if isolation is None or evidence.rows < _FEWEST_FOR_BIAS or self._is_own_fault(evidence, leader):
+            return None
+        readings = evidence.observed.mean()
+        misfits = isolation.misfits(readings)
+        worst = int(misfits.argmax())
+        gain = self._gains.get(self.sensors[leader].name, {}).get(self.sensors[worst].name)
+        if gain is None or misfits[worst] < _BETTER_FIT * misfits[leader] or misfits[worst] > MISFIT:
+            return None
+        offset, _ = self._distance_from_the_rest(evidence, worst, [])
+        explained = -gain * offset.size * np.sign(sensor.offset.size)
+        if (
+            not _LEAST_EXPLAINED * abs(sensor.offset.size)
+            < explained
+            < abs(sensor.offset.size) / _LEAST_EXPLAINED
+        ):
+            return None
+        return self._on(evidence, worst).shift(offset)
 
     def _suspects(self, evidence: Evidence, named: list[int]) -> list[int]:
         """The sensors whose readings disagree with the rest, and on which no expected value should lean."""
@@ -160,6 +210,21 @@ class Diagnoser:
         is_brief = bool(self._neighbours) and evidence.rows < _FEWEST_FOR_MEANS
         if isolation is None or (is_brief and not any(self._is_broken(evidence, at) for at in suspects)):
             return None
+        offset, error = self._distance_from_the_rest(evidence, position, suspects)
+        size = offset.size
+        by_model = self._on(evidence, position).offset.size
+        # A linear estimate must be far from the model's to overrule it, unless that could lean on a suspect.
+        doubt = error if set(suspects) - {position} else CLEARLY_OFF * error
+        if np.isnan(size) or abs(size - by_model) <= max(doubt, _WORTH_CORRECTING * abs(by_model)):
+            return None
+        return offset
+
+    def _distance_from_the_rest(
+        self, evidence: Evidence, position: int, suspects: list[int]
+    ) -> tuple[Offset, float]:
+        """A sensor's distance from a linear estimate that leans on no suspect, and its healthy error."""
+        isolation = self._isolation
+        assert isolation is not None
 
         def distance(buckets: slice) -> tuple[float, float]:
             readings = evidence.observed.mean(buckets)
@@ -167,13 +232,8 @@ class Diagnoser:
             return float(readings[position]) - expected, error
 
         size, error = distance(slice(None))
-        by_model = self._on(evidence, position).offset.size
-        # A linear estimate must be far from the model's to overrule it, unless that could lean on a suspect.
-        doubt = error if set(suspects) - {position} else CLEARLY_OFF * error
-        if np.isnan(size) or abs(size - by_model) <= max(doubt, _WORTH_CORRECTING * abs(by_model)):
-            return None
         early, late = evidence.ends()
-        return Offset(size, Course(distance(early)[0], distance(late)[0]))
+        return Offset(size, Course(distance(early)[0], distance(late)[0])), error
 
     def _twin(self, evidence: Evidence, shift: Symptom, suspects: list[int]) -> Symptom | None:
         """The shift in another sensor that would look just the same, if the two only explain each other."""

@@ -192,6 +192,10 @@ class SensorEvidence:
             return self._jitter_symptom(deviation)
         return self._swing_or_shift(deviation, offset.course)
 
+    def shift(self, offset: Offset) -> Shift:
+        """It as a shift by `offset`, for a sensor that is known to have one, however slight."""
+        return self._shift(self._measured(offset), offset.course)
+
     def move(self) -> Move | None:
         """Where it stood before and the furthest that it went, if it clearly moved."""
         sensor = self._sensor

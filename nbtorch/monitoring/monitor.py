@@ -28,6 +28,7 @@ from nbtorch.monitoring.about import about_monitor
 from nbtorch.monitoring.false_alarms import check_new_target, check_time_between, rows_between
 from nbtorch.monitoring.fitting.choices import persistence, unfitted_parts
 from nbtorch.monitoring.fitting.columns import Columns, check_units, find_columns
+from nbtorch.monitoring.fitting.conditions import propose_inputs
 from nbtorch.monitoring.fitting.fit_record import abnormal_periods, fingerprint
 from nbtorch.monitoring.fitting.healthy_facts import model_errors
 from nbtorch.monitoring.fitting.healthy_rows import accepted_rows, baseline_of, training_rows
@@ -245,7 +246,7 @@ class Monitor(Stored):
             raise DataError(
                 f"The period has {rows} rows that can be scored. Give {FEWEST_REFERENCE_ROWS} or more."
             )
-        limits = observer.limits_in_force(self.limits_)
+        limits = observer.joining.limits_in_force(self.limits_)
         columns = columns_of(self)
         observer.accept(accepted_rows(frame, columns, self.clock), columns.features_of(positions), limits)
         self.observer_ = observer
@@ -258,7 +259,7 @@ class Monitor(Stored):
             "alarm_after": float(self.stream().extend(frame).scores["alarm"].sum() / rows),
         }
         accepted = [*self.summary_.get("accepted", []), record]
-        self.summary_ = self.summary_ | what_it_sees(observer, self.limits_) | {"accepted": accepted}
+        self.summary_ = self.summary_ | self._sensitivity() | {"accepted": accepted}
         return self
 
     def detect(self, data: Tables, *, mute: str | Sequence[str] | None = None) -> Detection:
@@ -346,6 +347,7 @@ class Monitor(Stored):
             "model": type(self.model_).__name__,
             "sensors": self.sensors_,
             "inputs": self.inputs_,
+            "proposed_inputs": {} if healthy.inputs else propose_inputs(healthy),
             "sheet": columns_of(self).described(),
             "batch_rows": columns_of(self).batch_rows,
             "reading_warnings": warnings,
@@ -386,8 +388,14 @@ class Monitor(Stored):
             "rule": self.rule_.settings(),
             "limits": self.limits_,
             "calibration": calibration,
-            **what_it_sees(self.observer_, self.limits_),
+            **self._sensitivity(),
         }
+
+    def _sensitivity(self) -> dict[str, Any]:
+        facts = (self.baseline_ or {}).get("columns", {})
+        is_strict = self.rule_.k > 1
+        lone = [name for name in facts if is_strict and facts[name].get("is_lone")]
+        return what_it_sees(self.observer_, self.limits_, lone)
 
 
 def columns_of(monitor: Monitor) -> Columns:

@@ -1,10 +1,11 @@
 """What a monitor is to ignore, and what it can see: deadbands, and the smallest bias that it would find."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from nbtorch.data.columns import locate
 from nbtorch.detection.observer import Observer
@@ -32,14 +33,36 @@ def judged(option: str, names: Sequence[Any], sensors: Sequence[str]) -> list[in
         ) from None
 
 
-def what_it_sees(observer: Observer, limits: Mapping[str, float]) -> dict[str, Any]:
-    """`detectable_bias` and `unwatched`, for a monitor's summary; nothing if its statistics cannot say."""
-    in_force = observer.limits_in_force(limits)
+def _shared_biases(observer: Observer, in_force: Mapping[str, float]) -> Tensor:
+    """The smallest bias [m] that is found if a sensor's twins have it too. 0 for a sensor without any."""
+    model = observer.model_
+    sensors = observer.sensors_
+    biases = torch.zeros(len(sensors), dtype=torch.float64)
+    for sensor, twins in model.summary().get("twins", {}).items():
+        together = torch.tensor([name == sensor or name in twins for name in sensors])
+        each = [
+            statistic.shared_bias(together, in_force[statistic.name], model)
+            for statistic in observer.statistics_
+        ]
+        biases[sensors.index(sensor)] = min(each)
+    return biases
+
+
+def what_it_sees(
+    observer: Observer, limits: Mapping[str, float], lone: Collection[str] = ()
+) -> dict[str, Any]:
+    """`detectable_bias` and `unwatched`, for a monitor's summary; nothing if its statistics cannot say.
+
+    Args:
+        lone: The sensors whose readings come one at a time, between empty cells.
+    """
+    in_force = observer.joining.limits_in_force(limits)
     answers = [statistic.sensitivity(in_force[statistic.name]) for statistic in observer.statistics_]
     known = [answer for answer in answers if answer is not None]
     if not known:
         return {}
-    biases = torch.stack([answer.bias for answer in known]).amin(0).tolist()
+    alone = torch.stack([answer.bias for answer in known]).amin(0)
+    biases = alone.maximum(_shared_biases(observer, in_force)).tolist()
     on_changes_alone = observer.model_.judged_on_changes()
     detectable = {}
     unwatched = {}
@@ -47,7 +70,13 @@ def what_it_sees(observer: Observer, limits: Mapping[str, float]) -> dict[str, A
         if sensor.endswith(COSINE):  # The second feature of an angle.
             continue
         detectable[sensor] = float(f"{bias:.3g}") if math.isfinite(bias) else None
-        if sensor in on_changes_alone:
+        if sensor in lone:
+            detectable[sensor] = None
+            unwatched[sensor] = (
+                "Its readings come one at a time, and an alarm takes several rows in succession. Give the "
+                "data times, and let the readings be held."
+            )
+        elif sensor in on_changes_alone:
             detectable[sensor] = None
             unwatched[sensor] = (
                 "Its level wanders and the other sensors do not explain it, so it is judged on its changes "

@@ -36,6 +36,8 @@ _MOST_ROWS = 2000
 _MOST_SENSORS = 64
 _FIRST_ROWS_KEPT = 10
 _FIRST_ROWS_MATCHED = 40
+_STAGE_ROWS = 20  # About the fewest that give a signature.
+_STAGED_ROWS = 200  # Later stages are like the later half.
 _SMALLEST_DEVIATION = 1e-12
 
 
@@ -133,7 +135,8 @@ class Patterns(Stored):
             self.model_ = monitor.summary_["model"]
             self.sensors_ = monitor.sensors_
             self.deviation_ = np.fmax(_deviations(monitor), _SMALLEST_DEVIATION)
-        signatures = _signatures(self._residuals(result, alarms), _FIRST_ROWS_KEPT)
+        residuals = self._residuals(result, alarms)
+        signatures = _signatures(residuals, _FIRST_ROWS_KEPT) + _stages(residuals)
         labels = result.scores.index.get_level_values(-1)
         example = {
             "label": label,
@@ -220,6 +223,12 @@ def _signatures(residuals: np.ndarray, shortest: int) -> list[Signature]:
     beginnings = [residuals[: shortest << power] for power in range(((rows - 1) // shortest).bit_length())]
     later_half = [residuals[rows // 2 :]] if rows > shortest else []
     return [Signature().fit(part) for part in (residuals, *later_half, *beginnings)]
+
+
+def _stages(residuals: np.ndarray) -> list[Signature]:
+    """The signatures of short stretches, one after another. A later event may begin at any such stage."""
+    starts = range(_STAGE_ROWS // 2, min(len(residuals) - _STAGE_ROWS, _STAGED_ROWS), _STAGE_ROWS // 2)
+    return [Signature().fit(residuals[start : start + _STAGE_ROWS]) for start in starts]
 
 
 def _chosen_alarms(result: Detection, event: int | str | None, start: Any, end: Any) -> np.ndarray:

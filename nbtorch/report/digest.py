@@ -8,6 +8,7 @@ import pandas as pd
 
 from nbtorch.data.provenance import reading_warnings
 from nbtorch.data.runs import time_index
+from nbtorch.report.noisiness import Noisiness
 from nbtorch.report.traces import blamed_sensors
 from nbtorch.results.advisories import Advisory
 from nbtorch.results.events import Event
@@ -39,6 +40,7 @@ class Digest:
         self.flag_counts: Counter[str] = Counter()
         self.alarm_counts = pd.Series(0, index=about["sensors"])
         self.missing_counts = pd.Series(0, index=about["sensors"])
+        self.noisiness = Noisiness(about)
         self.scores = pd.DataFrame()
         self.observed = pd.DataFrame()
         self.events: list[Event] = []
@@ -55,6 +57,7 @@ class Digest:
         self.states.update(rows.scores["state"].value_counts().to_dict())
         self.flag_counts.update(rows.scores.select_dtypes(bool).sum().to_dict())
         self.missing_counts += np.isnan(rows.observed.to_numpy()).sum(0)
+        self.noisiness.feed(rows)
         self.alarm_counts += blamed_sensors(rows, self.about["limits"]["score"]).sum(0)
 
         scores = pd.concat([self.scores, rows.scores]) if offset else rows.scores

@@ -116,6 +116,11 @@ def remarks(digest: Digest) -> list[str]:
     """What qualifies the verdict."""
     rows = digest.rows
     said = muted_note(digest)
+    if digest.noisiness.is_general():
+        said.append(
+            "Nearly all sensors are noisier than in training, so the export may have changed, as from means "
+            "to spot values. If it has, export as for training, or train again on such data."
+        )
     broken = [
         finding.sensors
         for finding in digest.findings

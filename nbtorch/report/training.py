@@ -28,6 +28,7 @@ from nbtorch.report.page import (
 from nbtorch.results.scored import ScoredRows
 from nbtorch.results.sensor_facts import SensorFacts
 from nbtorch.wording.numbers import amount, duration, number, percent
+from nbtorch.wording.sentences import describe_proposal
 
 RESIDUAL_TESTS = {
     "autocorrelation": (0.5, "slow errors"),
@@ -194,7 +195,9 @@ def _suggestions(fits: Mapping[str, Fit], sensors: pd.DataFrame) -> list[str]:
         said.append(
             f"Under half the variance of {listed(loose, 4)} is explained, so only large faults show there."
         )
-    if not any(fit.about["inputs"] for fit in fits.values()):
+    if "" in fits and (proposed := fits[""].about.get("proposed_inputs")):
+        said.append(describe_proposal(proposed))
+    elif not any(fit.about["inputs"] for fit in fits.values()):
         said.append(
             "If some columns are operating conditions, such as load or weather, name them in data.inputs. "
             "New conditions are then called unknown, and not faults."

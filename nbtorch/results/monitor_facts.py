@@ -15,6 +15,7 @@ class MonitorFacts:
         period: The seconds from one row to the next, if the data have times.
         limit: The limit of the overall score.
         neighbours: The columns from which the model predicts each sensor, if it says.
+        gains: How far a lasting shift of 1 in each of those moves the sensor's expected value, if it says.
         precision: The healthy precision matrix of the standardised sensors and inputs, if it was kept.
         muted: The sensors that are left out of this run.
     """
@@ -22,6 +23,7 @@ class MonitorFacts:
     period: float | None
     limit: float
     neighbours: Mapping[str, Sequence[str]]
+    gains: Mapping[str, Mapping[str, float]]
     precision: Sequence[Sequence[float]] | None
     muted: Sequence[str]
     _about: Mapping[str, Any]
@@ -34,6 +36,7 @@ class MonitorFacts:
             period=about.get("period_seconds"),
             limit=about.get("limits", {}).get("score", 0),
             neighbours=about.get("neighbours") or {},
+            gains=about.get("gains") or {},
             precision=about.get("precision"),
             muted=about.get("muted", ()),
             _about=about,

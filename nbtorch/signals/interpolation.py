@@ -12,6 +12,9 @@ _ROWS_EXAMINED = 20_000
 _FEWEST_BENDS = 20  # Fewer straight pieces may be the ramps of a setpoint.
 _STRAIGHT_SHARE = 0.45  # With every second reading interpolated, half the moving rows are straight.
 _LONGEST_PIECE = 200
+_MOST_MOVING = 0.6  # A measurement that changes in no more of its rows may be held.
+_MOST_AT_ONE_VALUE = 0.2  # One that is at a single value more often is off at times, and not held.
+_LEVELS_IN_A_STEP = 3  # A coarse sensor repeats too, but then steps to its next level.
 _FLATS_KEPT = 3  # The longest stretches without a change get no noise.
 # A line between two readings has averaged their noise, and a chord shares readings with the row it spans.
 _NOISE_MARGIN = 1.5
@@ -32,6 +35,25 @@ def interpolated_columns(values: np.ndarray) -> dict[int, int]:
         for at, column in enumerate(values.T)
         if at in lengths or _is_smooth(column)
     }
+
+
+def stepped_columns(values: np.ndarray) -> list[int]:
+    """The columns of `values` [T, n] that hold each reading until it has moved far.
+
+    A historian that keeps only larger changes gives such steps, to each tag at its own times.
+    """
+    found = []
+    for at, column in enumerate(values[:_ROWS_EXAMINED].T):
+        readings = column[np.isfinite(column)]
+        steps = np.abs(np.diff(readings))
+        moves = steps[steps > 0]
+        levels, counts = np.unique(readings, return_counts=True)
+        if len(levels) < _FEWEST_BENDS or counts.max() > _MOST_AT_ONE_VALUE * len(readings):
+            continue
+        is_held = len(moves) <= _MOST_MOVING * len(steps)
+        if is_held and np.median(moves) > _LEVELS_IN_A_STEP * np.median(np.diff(levels)):
+            found.append(at)
+    return found
 
 
 def _step_length(values: np.ndarray) -> int:

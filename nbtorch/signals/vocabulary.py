@@ -61,6 +61,20 @@ TAG_NAMES = frozenset(
 VALUE_NAMES = frozenset(
     ["value", "val", "tagvalue", "varvalue", "floatvalue", "reading", "wert", "valeur", "valor"]
 )
+CONDITION_WORDS = frozenset(
+    [
+        "ambient",
+        "amb",
+        "outdoor",
+        "outside",
+        "weather",
+        "wind",
+        "humidity",
+        "irradiance",
+        "irradiation",
+        "rain",
+    ]
+) | {"setpoint", "sp", "setting", "demand", "load", "throughput", "occupancy", "sollwert", "consigne"}
 
 
 def tidy(name: str) -> str:
@@ -76,6 +90,12 @@ def words(name: str) -> list[str]:
 def squeezed(name: str) -> str:
     """A name as the word lists here spell it: lower case, letters and digits only."""
     return "".join(words(name))
+
+
+def names_condition(name: str) -> bool:
+    """Whether a name speaks of the weather, the load or a set point."""
+    found = {word.rstrip("0123456789") for word in words(name)}
+    return bool(found & CONDITION_WORDS) or {"set", "point"} <= found
 
 
 def names_time(name: str) -> bool:

@@ -1,9 +1,11 @@
 """The sentences of events, advisories, instrument faults and findings."""
 
+from collections.abc import Mapping
 from functools import singledispatch
 from typing import Any
 
 from nbtorch.data.runs import describe_row
+from nbtorch.errors import listed
 from nbtorch.results.advisories import ROWS_OF_A_TREND, Advisory
 from nbtorch.results.events import Event
 from nbtorch.results.findings import (
@@ -21,6 +23,12 @@ from nbtorch.wording.symptoms import off_by, phrase, phrases, too_high_or_low, w
 _SHORTEST_IN_DAYS = 2  # The trend of a shorter advisory is given by the hour.
 _MOST_NAMED = 3  # When more instruments fail together, the rest are only counted.
 _TOGETHER = {"dead": "dead, with no readings", "stuck": "stuck together", "out_of_range": "out of range"}
+_MOST_PROPOSED = 12
+_WHY_A_CONDITION = {
+    "name": "by name",
+    "leads": "moving before other sensors",
+    "setting": "moving in held steps",
+}
 _MEASURES = {"deviation": "off", "noise": "of noise", "peak": "at the peak"}
 
 
@@ -29,6 +37,19 @@ def describe(record: object) -> str:
     """What tables and reports say of an event, an advisory, an instrument fault or a finding."""
     raise NotImplementedError(
         f"{type(record).__name__} has no sentence. Register one with `describe.register`."
+    )
+
+
+def describe_proposal(reasons: Mapping[str, str]) -> str:
+    """The sentence on the columns that look like operating conditions, from `summary_["proposed_inputs"]`."""
+    parts = []
+    for reason, why in _WHY_A_CONDITION.items():
+        if names := [name for name in reasons if reasons[name] == reason]:
+            parts.append(f"{listed(names, _MOST_PROPOSED)} ({why})")
+    return (
+        f"These columns look like operating conditions: {'; '.join(parts)}. Name those that are in "
+        "data.inputs, and new conditions raise fewer false alarms. An input is not judged itself, so leave "
+        "out any that a fault would change."
     )
 
 

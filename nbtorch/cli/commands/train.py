@@ -23,6 +23,7 @@ from nbtorch.operations.plant.plant import Plant
 from nbtorch.parts import build
 from nbtorch.report.tensorboard import write_pages
 from nbtorch.training.training import Training
+from nbtorch.wording.sentences import describe_proposal
 
 _ONLY_FOR_OPTIMISERS = (
     "optimizer",
@@ -105,6 +106,8 @@ def _train_monitor(config: DictConfig, training: Training, folder: TrainingFolde
     if outcome := calibration.get("outcome") or calibration.get("message"):
         print(outcome)  # Any doubt about it was a warning already.
     _describe_sensitivity(metrics, has_report=config.get("report", True))
+    if proposed := metrics["proposed_inputs"]:
+        print(describe_proposal(proposed))
     if training.log_dir is not None:
         write_pages(folder.path / CURVES, tensorboard_pages(monitor, normal))
     write_training_report(folder.path, monitor, normal, config)

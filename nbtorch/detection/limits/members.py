@@ -20,9 +20,9 @@ def margin(statistic: Statistic, rows: int) -> float:
 def highest_limit(observer: Observer, reference: Mapping[str, Tensor], limits: Mapping[str, float]) -> float:
     """The mean when the heaviest member is just over its limit, and the others are as usual.
 
-    A healthy record holds start-ups and dropouts, in which all members rise together. A limit that were raised
-    over those would hide what that member finds alone.
+    A healthy record holds start-ups and dropouts, in which all members rise together. A limit that
+    is raised over those would hide what that member finds alone.
     """
     leader = max(observer.statistics_, key=lambda statistic: statistic.weight or 1.0).name
-    usual = {name: reference[name].nanmedian() for name in observer.names}
-    return float(observer.joining.score(usual | {leader: _LEADER_ALONE * limits[leader]}, limits))
+    usual = {name: float(reference[name].nanmedian()) for name in observer.names}
+    return observer.joining.score(usual | {leader: _LEADER_ALONE * limits[leader]}, limits)

@@ -26,6 +26,7 @@ from nbtorch.models.two_views.folds import FOLDS, FoldedRuns, stretches
 from nbtorch.models.two_views.members import check_keenness, members
 from nbtorch.models.two_views.scoring import Views, advance, initial_memory
 from nbtorch.models.two_views.selection import RIDGE
+from nbtorch.models.two_views.twins import twins_of
 from nbtorch.models.two_views.wander import wanders
 from nbtorch.numerics.kernels import as_arrays, runs_compiled
 from nbtorch.parts import State
@@ -47,7 +48,7 @@ class TwoViews(NormalModel):
         extrapolation: Whether larger errors are expected where a column lies outside its training range.
         robust: Whether a few long, clearly abnormal periods of the record are left out of the fit.
         keenness: The share of the score, from 0 to 0.9, that comes from fixed baselines. The more, the more
-            slow and joint faults are found, and the more alarms a new season raises. None is 0.35 for one
+            slow and joint faults are found, and the more alarms a new season raises. None is 0.3 for one
             record, and 0.75 for a set of five or more separate runs.
     """
 
@@ -141,13 +142,7 @@ class TwoViews(NormalModel):
         return self._explanation(rows, residual, expected), {"features": memory}
 
     def effect_on_expected(self, shifts: Tensor) -> Tensor:
-        fitted = self._regressions
-        sensors = len(shifts)
-        width = len(fitted.offset)
-        gains = fitted.weights.new_zeros(sensors, width)
-        gains = gains.scatter_add(1, fitted.picks[:sensors] % width, fitted.weights[:sensors])
-        units = fitted.unit[:sensors]
-        return (gains[:, :sensors] * shifts / units).abs().amax(1) * units
+        return (self._gains()[:, : len(shifts)] * shifts).abs().amax(1)
 
     def summary(self) -> dict[str, Any]:
         return dict(self.choices_)
@@ -182,8 +177,12 @@ class TwoViews(NormalModel):
         sensors = healthy.sensors
         observed = record.rows[:, : len(sensors)]
         is_wandering = wanders(observed, observed - expected)
+        twins = zip(sensors, twins_of(observed), strict=True)
+        gains = self._neighbour_gains(sensors, healthy.inputs)
         return {
-            "neighbours": self._neighbours(sensors, healthy.inputs),
+            "neighbours": {sensor: list(own) for sensor, own in gains.items()},
+            "gains": gains,
+            "twins": {sensor: [sensors[at] for at in own] for sensor, own in twins if own},
             "lags": dict(zip(sensors, self._deepest_lags(), strict=True)),
             "temporal_penalty": dict.fromkeys(sensors, RIDGE),
             "cross_penalty": dict.fromkeys(sensors, RIDGE),
@@ -200,15 +199,26 @@ class TwoViews(NormalModel):
         is_lag = (blocks <= self.max_lags) & (regressions.weights[width:] != 0)
         return torch.where(is_lag, blocks, 0).amax(1).clamp(min=1).tolist()
 
-    def _neighbours(self, sensors: list[str], inputs: list[str]) -> dict[str, list[str]]:
-        """The columns that each sensor's cross view chose first."""
+    def _gains(self) -> Tensor:
+        """How far a lasting shift of 1 in each column moves each expected value. Shape: [m, n]."""
+        fitted = self._regressions
+        sensors = len(fitted.aside_level)
+        width = len(fitted.offset)
+        gains = fitted.weights.new_zeros(sensors, width)
+        gains = gains.scatter_add(1, fitted.picks[:sensors] % width, fitted.weights[:sensors])
+        return gains / fitted.unit * fitted.unit[:sensors, None]
+
+    def _neighbour_gains(self, sensors: list[str], inputs: list[str]) -> dict[str, dict[str, float]]:
+        """The columns that each sensor's cross view chose first, with their gains."""
         names = sensors + inputs
-        r = self._regressions
-        chosen = zip(sensors, (r.picks % len(names)).tolist(), r.counts.tolist(), strict=False)
-        return {
-            sensor: list(dict.fromkeys(names[column] for column in columns[:count]))[:_NAMED_NEIGHBOURS]
-            for sensor, columns, count in chosen
-        }
+        fitted = self._regressions
+        gains = self._gains()
+        found = {}
+        for at, sensor in enumerate(sensors):
+            picked = (fitted.picks[at, : fitted.counts[at]] % len(names)).tolist()
+            first = list(dict.fromkeys(picked))[:_NAMED_NEIGHBOURS]
+            found[sensor] = {names[column]: float(f"{gains[at, column]:.4g}") for column in first}
+        return found
 
 
 def _reconstruction_contributions(residual: Tensor, chosen: Tensor | slice) -> Tensor:

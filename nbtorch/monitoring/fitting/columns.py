@@ -15,6 +15,7 @@ from nbtorch.data.provenance import Provenance
 from nbtorch.data.runs import Clock
 from nbtorch.errors import ConfigError, DataError, listed, nearest, warn
 from nbtorch.parts import resolve
+from nbtorch.reading.assembly.holding import holding_age
 from nbtorch.reading.values.numbers import Numbers
 from nbtorch.reading.values.tally import Tally
 from nbtorch.signals.batches import find_profile
@@ -97,6 +98,8 @@ def find_columns(frame: pd.DataFrame, clock: Clock, settings: Mapping[str, Any])
 
     values = training_values(frame, names)
     sheet = _completed(sheet, names, values, modes, inputs, signal)
+    if period is not None and not provenance.is_held and "hold" not in provenance.options:
+        sheet = _with_slow_tags_held(sheet, values, period)
     rows = torch.from_numpy(values)
     sentinels = provenance.options.get("sentinels", ())
     signals = Signals().fit(rows, sheet, sensors, inputs, modes, period, sentinels)
@@ -196,6 +199,27 @@ def _completed(  # noqa: PLR0913 (a list for each role)
         told = "; ".join(f"{listed(names, 4)} as {_GUESSED[kind]}" for kind, names in guesses.items())
         warn(f"Guessed: {told}. To settle it, give the kind in the sensor sheet (data.sensors).")
     return result
+
+
+def _with_slow_tags_held(sheet: Sheet, values: np.ndarray, period: float) -> Sheet:
+    """The sheet with a hold for each tag that is not read in every row, as the reader of files gives.
+
+    A lone reading between empty cells could never raise an alarm, which takes several rows in succession.
+    """
+    has_reading = np.isfinite(values)
+    has_reading = has_reading[has_reading.any(1)]
+    ages = {}
+    for at, (name, tag) in enumerate(sheet.items()):
+        distances = np.diff(np.flatnonzero(has_reading[:, at]))
+        if tag.hold is None and len(distances) and np.median(distances) > 1:
+            (tally := Tally()).add(Numbers(values[:, at]))
+            ages[name] = holding_age(period * distances, period * distances, tally)
+    if ages:
+        warn(
+            f"Readings of {listed(ages, 4)} come slowly or only on change, so each is held until the next is "
+            "overdue. To settle it, give `hold` in the sensor sheet; 0 holds nothing."
+        )
+    return Sheet({name: replace(tag, hold=ages.get(name, tag.hold)) for name, tag in sheet.items()})
 
 
 def _check_tags(tags: Iterable[str], columns: Iterable[object]) -> None:

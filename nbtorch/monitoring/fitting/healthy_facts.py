@@ -115,6 +115,7 @@ def _readings(running: np.ndarray, stopped: np.ndarray) -> dict[str, Any]:
         "is_switch": bool(len(levels) == 2 and set(levels) == {0, 1}),
         "resting": resting,
         "flat_rows": 1 + _usual_streak(repeats if is_stepped else repeats & ~is_resting),
+        "is_lone": bool(np.median(np.diff(np.flatnonzero(np.isfinite(running)), prepend=-1)) > 1),
         "blank_rows": _usual_streak(np.isnan(running)),
         "stopped_flat_rows": 1 + _usual_streak(stopped[1:] == stopped[:-1]),
         "stopped_blank_rows": _usual_streak(blank_in_stops),

@@ -17,7 +17,7 @@ from nbtorch.errors import DataError, listed
 from nbtorch.monitoring.fitting.columns import Columns
 from nbtorch.monitoring.fitting.healthy_facts import Errors, measure_baseline
 from nbtorch.signals.features import Signals
-from nbtorch.signals.interpolation import interpolated_columns, with_noise
+from nbtorch.signals.interpolation import interpolated_columns, stepped_columns, with_noise
 from nbtorch.signals.modes import numbered, with_codes
 from nbtorch.signals.sheet import Sheet
 
@@ -114,6 +114,17 @@ def _features(readings: np.ndarray, stopped: Tensor | None, runs: list[slice], c
     return Healthy([rows[run] for run in runs], sensors, inputs)
 
 
+def _step_warnings(values: np.ndarray, plain: list[int], names: list[str]) -> list[str]:
+    """A warning if most of the `plain` columns are held in steps. A few such are slow instruments."""
+    stepped = [names[plain[at]] for at in stepped_columns(values[:, plain])]
+    if len(stepped) < 2 or 2 * len(stepped) <= len(plain):
+        return []
+    return [
+        f"The readings of {listed(stepped, 4)} move in steps, as when a historian keeps only larger changes. "
+        "Export new data in the same way, or train on raw values: raw readings would raise alarms."
+    ]
+
+
 def _roughened(values: np.ndarray, sheet: Sheet) -> tuple[np.ndarray, list[str]]:
     """Healthy rows with noise where a historian has interpolated them, and the warning of that."""
     plain = [
@@ -121,7 +132,7 @@ def _roughened(values: np.ndarray, sheet: Sheet) -> tuple[np.ndarray, list[str]]
     ]
     lengths = {plain[at]: length for at, length in interpolated_columns(values[:, plain]).items()}
     if not lengths:
-        return values, []
+        return values, _step_warnings(values, plain, list(sheet))
     names = listed((list(sheet)[at] for at in lengths), 4)
     rows = int(np.median(list(lengths.values())))
     found = (

@@ -81,7 +81,7 @@ def find_holding(
     found = [name for name in logged if name not in given and (period or name in sparse)]
     outage = _OUTAGE * np.quantile(steps, 0.99, method="lower")
     for name in found:
-        ages[name] = _age(waits[name], _waits(table, logged[name], outage), tallies[name])
+        ages[name] = holding_age(waits[name], _waits(table, logged[name], outage), tallies[name])
     return Holding(ages, period, found)
 
 
@@ -140,7 +140,7 @@ def _rounded(seconds: float, tolerance: float) -> float:
     return float(_ROUND_PERIODS[distances.argmin()] if is_near else round(seconds, 6))
 
 
-def _age(waits: np.ndarray, waits_in_service: np.ndarray, tally: Tally) -> float:
+def holding_age(waits: np.ndarray, waits_in_service: np.ndarray, tally: Tally) -> float:
     """Until the next reading is overdue. A setpoint or a state may stand for any time."""
     recur = tally.has_few_values and len(tally.values) <= tally.numbers / 2
     is_state = not tally.numbers or (recur and tally.rises + tally.falls == tally.steps)

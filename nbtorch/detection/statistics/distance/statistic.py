@@ -121,7 +121,11 @@ class Distance(Statistic):
         for ellipsoid in self.ellipsoids_ if len(smoothed) else ():
             rows = ellipsoid.fill(smoothed[:, ellipsoid.columns_])
             by_the_others = ellipsoid.fill(rows.masked_fill(is_accepted[ellipsoid.columns_], torch.nan))
-            ellipsoid.take_in(rows - by_the_others)
+            own = rows - by_the_others
+            ellipsoid.take_in(own)
+            if not sensors.all():  # The faults of the others may have changed how these moved together.
+                for axis in own.square().mean(0).sqrt().diag()[sensors[ellipsoid.columns_]]:
+                    ellipsoid.take_in(axis[None])
 
     def sensitivity(self, limit: float) -> Sensitivity:
         sharpness = torch.cat([ellipsoid.precision_.diagonal() for ellipsoid in self.ellipsoids_])[
