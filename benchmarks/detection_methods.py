@@ -64,8 +64,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no allowance for extrapolation": {"model": {"kind": "default", "extrapolation": False}},
     "abnormal periods left in": {"model": {"kind": "default", "robust": False}},
     "fixed baselines": {"model": {"kind": "default", "wandering": False}},
-    "no standing advisories": {"statistics": {"kind": "tracking", "patience": 10**9}},
-    "no stuck check": {"statistics": {"kind": "tracking", "stuck": False}},
+    "tracking alone": {"statistics": "tracking"},
     "limit not checked forward": {"limit": "cross_validated"},
 }
 """The settings of the default monitor without each of its parts."""

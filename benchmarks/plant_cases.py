@@ -1,4 +1,4 @@
-"""The suite of 14 plants: its cases, the faults seeded into those without labels, and its figures.
+"""The suite of 21 plants: its cases, the faults seeded into those without labels, and its figures.
 
 docs/sources.md gives the layout of the data, and docs/benchmarks/plants.md the protocol.
 """
@@ -14,10 +14,16 @@ import pandas as pd
 
 from nbtorch.datasets.base import data_folder
 
-DESIGN = ("cranfield", "ett", "gecco2018", "hydraulic", "monash_chiller", "skab", "turbine")
-"""The plants that the default monitor was designed on."""
+LABELLED = (
+    *("batadal", "battery", "chiller", "cmapss", "cranfield", "gecco2018", "genesis", "hydraulic"),
+    *("lbnl_ahu", "liquid_filter", "met_mast", "naval_turbine", "river_sondes", "servers", "skab"),
+)
+"""The plants with the faults that their publishers recorded or simulated."""
 
-OTHERS = ("batadal", "cmapss", "lbnl_ahu", "met_mast", "sru", "sunpeek", "wwtp_eindhoven")
+SEEDED = ("ett", "monash_chiller", "sru", "sunpeek", "turbine", "wwtp_eindhoven")
+
+LATER = ("battery", "cranfield", "hydraulic", "met_mast", "servers", "monash_chiller", "sunpeek")
+"""The plants that were left out while the first design of the default monitor was made."""
 
 FAULTS = ("bias", "drift", "noise", "stuck")
 HEALTHY = 0

@@ -1,4 +1,4 @@
-"""Faults found and false alarms on the suite of 14 plants: our monitors, the peers, and the default's parts.
+"""Faults found and false alarms on the suite of 21 plants: our monitors, the peers, and the default's parts.
 
     python -m benchmarks.plants [--only REGEX] [--plants NAME ...] [--ablation] [--out FILE]
 
@@ -21,9 +21,21 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.detection_methods import ABLATIONS, RATE
-from benchmarks.plant_cases import DESIGN, OTHERS, QUIET, Case, Run, by_plant, cases_of, is_well, rates
+from benchmarks.plant_cases import (
+    LABELLED,
+    LATER,
+    QUIET,
+    SEEDED,
+    Case,
+    Run,
+    by_plant,
+    cases_of,
+    is_well,
+    rates,
+)
 from benchmarks.tables import print_rows
-from nbtorch import DataError, Monitor
+from nbtorch import PRBFN, DataError, Monitor, Training, TwoViews
+from nbtorch.data.runs import as_frame, separate_runs
 
 Alarmed = Iterator[tuple[Run, np.ndarray]]
 Method = Callable[[Case], Alarmed]
@@ -34,6 +46,14 @@ def ours(case: Case, with_inputs: bool = False, **settings: Any) -> Alarmed:
     for test in case.tests:
         for run in test:
             yield run, monitor.detect(run.rows).scores["alarm"].to_numpy()
+
+
+def with_member(case: Case, member: dict[str, Any], with_inputs: bool = False) -> Alarmed:
+    """The default with a network as a fourth member, as heavy as `pooled`. Without inputs, a PRBFN is left out."""
+    members = list(TwoViews().statistics_for(separate_runs(as_frame(case.training).index)))
+    if case.inputs or not with_inputs:
+        members.append({"kind": "member", "weight": members[1]["weight"], **member})
+    return ours(case, with_inputs, statistics=members, training=Training(max_epochs=10))
 
 
 def accepting(case: Case) -> Alarmed:
@@ -101,6 +121,13 @@ METHODS: dict[str, Method] = {
     "default": ours,
     "default with inputs": partial(ours, with_inputs=True),
     "default with accept": accepting,
+    **{f"keenness {k}": partial(ours, model={"kind": "default", "keenness": k}) for k in (0, 0.3, 0.6, 0.9)},
+    "with a VAE member": partial(
+        with_member, member={"statistic": {"kind": "q", "weighted": True}, "model": "vae"}
+    ),
+    "with a PRBFN member": partial(
+        with_member, member={"statistic": "distance", "model": PRBFN()}, with_inputs=True
+    ),
     **{model: partial(ours, model=model) for model in ("sequence", "pca", "vae")},
     "Hotelling's T2": partial(peer, learn=hotelling),
     "PyOD autoencoder": pyod("auto_encoder", "AutoEncoder", verbose=0),
@@ -116,22 +143,25 @@ def measure(name: str, method: Method, plant: str) -> pd.DataFrame:
 
 
 def headline(name: str, plants: pd.DataFrame) -> dict[str, str]:
-    halves = plants.groupby(plants["plant"].isin(DESIGN))["worth"].mean().reindex([True, False])
+    is_real = plants["plant"].isin(LABELLED)
+    real = plants[is_real]
+    parts = real.groupby(real["plant"].isin(LATER))["worth"].mean().reindex([False, True])
     return {
         "Method": name,
-        "Worth": f"{plants['worth'].mean():.1f}",
-        "Found": f"{plants['found'].mean():.1f}",
+        "Real": f"{real['worth'].mean():.1f}",
+        "Its found / false": f"{real['found'].mean():.1f} / {real['false'].mean():.1f}",
+        "Seeded": f"{plants.loc[~is_real, 'worth'].mean():.1f}",
         "False": f"{plants['false'].mean():.1f}",
         "Worst false": f"{plants['false'].max():.1f}",
         "Quiet plants": f"{(plants['false'] <= QUIET).sum()} of {len(plants)}",
-        "Worth, design / other plants": " / ".join(f"{worth:.1f}" for worth in halves),
+        "Real, first / later plants": " / ".join(f"{worth:.1f}" for worth in parts),
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", default="", help="run the methods whose names match")
-    parser.add_argument("--plants", nargs="+", choices=DESIGN + OTHERS, default=DESIGN + OTHERS)
+    parser.add_argument("--plants", nargs="+", choices=LABELLED + SEEDED, default=LABELLED + SEEDED)
     parser.add_argument("--ablation", action="store_true", help="run the default without each of its parts")
     parser.add_argument("--out", type=Path, help="a CSV file of each method's figures on each plant")
     options = parser.parse_args()

@@ -11,9 +11,14 @@ import zlib
 import numpy as np
 import pandas as pd
 
-from benchmarks.plant_cases import DESIGN, FAULTS, HEALTHY, OTHERS, Case, cases_of, with_fault
+from benchmarks.plant_cases import FAULTS, HEALTHY, Case, cases_of, with_fault
 from benchmarks.tables import print_rows
 from nbtorch import Monitor, NbtorchWarning
+
+DESIGN = ("cranfield", "ett", "gecco2018", "hydraulic", "monash_chiller", "skab", "turbine")
+"""The plants that the rules of the descriptions were designed on."""
+
+OTHERS = ("batadal", "cmapss", "lbnl_ahu", "met_mast", "sru", "sunpeek", "wwtp_eindhoven")
 
 TRIALS, MOST_CASES = 144, 3  # For each plant.
 LONGEST_FAULT = 500

@@ -10,7 +10,7 @@ import lazy_loader
 
 from nbtorch.compat.released_paths import ReleasedPaths
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 sys.meta_path.insert(0, ReleasedPaths())
 

@@ -16,7 +16,7 @@ from nbtorch.files import atomic_write
 from nbtorch.layers import FUNCTIONS, describe_layer, holds_tensors, rebuild_layer
 from nbtorch.parts import Part, PartT, construct, is_users, registered, stored_name, users_class
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _OTHER_FILE = "Check which file belongs to which option."
 

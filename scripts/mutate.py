@@ -38,6 +38,7 @@ TESTS = (
     "tests/numerics/test_kernels.py",
     "tests/test_leakage.py",
 )
+SNAPSHOTS_AND_KERNELS = ("tests/snapshots/test_snapshots.py", "tests/numerics/test_kernels.py")
 COPIED = ("nbtorch", "benchmarks", "conf", "tests", "docs", "notebooks", "README.md", "pyproject.toml")
 PRELOADED = ("torch", "lightning", "pandas", "numba", "scipy.signal", "scipy.stats", "hypothesis", "hydra")
 
@@ -161,8 +162,10 @@ def tests_for(mutant: Mutant, surveyed: dict[str, Any]) -> list[str]:
     """The tests that may notice a mutant: the snapshots, which notice most, and then the quickest files."""
     by_line = surveyed["lines"].get(str(mutant.path), {})
     contexts = set(by_line.get(str(mutant.node.lineno), ())) - {""}
-    if not contexts:  # A constant, or a compiled loop, which coverage does not see.
+    if not contexts:  # A constant, which is set before coverage knows of any test.
         contexts = {context for own in by_line.values() for context in own}
+    if b"nbtorch.numerics.kernels" in mutant.path.read_bytes():  # Coverage does not see compiled loops.
+        contexts |= set(SNAPSHOTS_AND_KERNELS)
     by_file = defaultdict(list)
     for test in surveyed["seconds"]:
         file = test.partition("::")[0]
@@ -222,7 +225,7 @@ def main() -> None:
     options = parser.parse_args()
 
     enter_copy(Path("build/mutation"))
-    os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ |= {"OMP_NUM_THREADS": "1", "NBTORCH_MUTANTS": "1"}
     for library in PRELOADED:
         importlib.import_module(library)
     if forked(lambda: survey(Path("survey.json")), seconds=0, is_quiet=False):

@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
-settings.load_profile("seeded")
+# Mutation testing only asks whether a test fails, and shrinking a failure takes minutes.
+settings.register_profile(
+    "no shrinking", settings.get_profile("seeded"), phases=[Phase.explicit, Phase.generate]
+)
+settings.load_profile("no shrinking" if os.environ.get("NBTORCH_MUTANTS") else "seeded")
 torch.set_num_threads(1)
 
 

@@ -167,7 +167,7 @@ def test_the_forward_limit_never_exceeds_three_times_sidaks_bound(plant):
     # Each of six sensors has seven two-sided charts and three one-sided ones.
     bound = norm.ppf(0.99 ** (1 / (6 * (2 * 7 + 3))))
     assert monitor.limit_.reference_["tracking"].nanquantile(0.99) > 4 * bound
-    assert monitor.limits_["score"] == pytest.approx(3 * bound * (1 + 3 / np.sqrt(3000)), rel=1e-3)
+    assert monitor.limits_["tracking"] == pytest.approx(3 * bound * (1 + 3 / np.sqrt(3000)), rel=1e-3)
 
 
 def test_a_reading_that_repeats_three_times_as_long_as_ever_is_a_fault(plant):

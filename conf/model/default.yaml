@@ -5,4 +5,4 @@ wandering: true  # let a baseline follow the slow wander that its residual showe
 neural: true  # let a network correct a sensor where that wins on held-out data
 extrapolation: true  # expect larger errors where a column lies outside its training range
 robust: true  # leave a few long, clearly abnormal periods of the record out of the fit
-keenness: null  # from 0 (quiet) to 0.9 (keen); null is 0.3 for one record, and 0.75 for five or more separate runs
+keenness: null  # from 0 (quiet) to 0.9 (keen); null is 0.3 for one record, and 0.8 for five or more separate runs

@@ -1,7 +1,7 @@
 """One score from several statistics S_i. Each is first divided by its own limit L_i, which gives one scale.
 
     highest    score = max_i S_i / L_i
-    mean       score = the greater of  sum_i w_i S_i / L_i  and  0.31 max_i (S_i - U_i) / (L_i - U_i)
+    mean       score = the greater of  sum_i w_i S_i / L_i  and  0.27 max_i (S_i - U_i) / (L_i - U_i)
 
 U_i is the usual value of a statistic. The mean is quiet where unlike models err at different times, and keen
 where each sees a part of a fault. Its second term lets no light member be outvoted when it sees a large fault.
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from nbtorch.detection.statistics.base import Reading, Statistic
 
-_ALONE = 0.31  # A new season seldom takes a member three times as far from usual as its limit is.
+_ALONE = 0.27  # A new season seldom takes a member three times as far from usual as its limit is.
 _LEAST_REACH = 0.15  # A share of a limit. A member that hardly varies must still rise by something visible.
 _LIGHT = 0.5  # A member with more of the weight cannot be outvoted.
 _TINY = 1e-300  # A score of 0 has contributions of 0.
@@ -104,7 +104,7 @@ class WeightedMean:
 
 def joining_of(statistics: Sequence[Statistic], usual: Mapping[str, float] | None) -> Highest | WeightedMean:
     """The mean if there are several statistics and any has a weight, or else the highest."""
-    if len(statistics) == 1 or all(statistic.weight is None for statistic in statistics):
+    if len(statistics) == 1 or all(statistic.weight_in_score is None for statistic in statistics):
         return Highest([statistic.name for statistic in statistics])
-    weights = {statistic.name: statistic.weight or 1.0 for statistic in statistics}
+    weights = {statistic.name: statistic.weight_in_score or 1.0 for statistic in statistics}
     return WeightedMean(weights, usual or dict.fromkeys(weights, 0.0))

@@ -140,7 +140,7 @@ class Observer(Module):
         context = FitContext(self.sensors_, list(self.inputs_), training)
         with training.seeded():
             for statistic in statistics:
-                statistic.learn(explained, context)
+                statistic.fit_in_context(explained, context)
                 if self.deadband and statistic.has_deadband:
                     statistic.set_deadband(self._deadbands())
         return statistics
@@ -205,7 +205,9 @@ class Observer(Module):
     @property
     def _passes_inputs(self) -> bool:
         """Whether a member with a model of its own may need the inputs."""
-        return len(self.inputs_) > 0 and any(statistic.weight is not None for statistic in self.statistics)
+        return len(self.inputs_) > 0 and any(
+            statistic.weight_in_score is not None for statistic in self.statistics
+        )
 
     @torch.no_grad()
     def _explain_runs(self, healthy: Healthy) -> list[Explanation]:

@@ -267,7 +267,8 @@ class Diagnoser:
         assert isinstance(shift, Shift)
         steps = np.nan_to_num(np.diff(evidence.led_up("deviation")[:, shift.position]) / shift.size)
         recent = steps[-evidence.changed_for - _ONSET_SLACK :]
-        if len(recent) and recent.max() > 0.5:
+        began_at_its_size = shift.course.early / shift.size > 0.5  # Or a step would be noise on a drift.
+        if began_at_its_size and len(recent) and recent.max() > 0.5:
             row = len(steps) - len(recent) + int(recent.argmax()) + 1
             jumped = [
                 one for one in (shift, twin) if self._on(evidence, one.position).has_jumped(row, one.size)

@@ -31,7 +31,9 @@ def detect(monitor, table, folder, *options):
 def test_a_shift_that_outlasts_its_alarm_stays_on_the_first_screen(monitor, plant, tmp_path, opened, capsys):
     new = plant(4500, seed=1)
     new.iloc[300:, 3] += np.linspace(8, 14, 4200)
-    found = detect(monitor, new, tmp_path)
+    assert monitor.detect(new.rename(columns={"flow": ODD})).scores["alarm"][310:].all()
+    quiet = monitor.clone(model=nbtorch.TwoViews(keenness=0)).fit(plant(3000).rename(columns={"flow": ODD}))
+    found = detect(quiet, new, tmp_path)
     assert not pd.read_csv(found / "scores.csv")["alarm"].iloc[-500:].any()
     advisory = pd.read_csv(found / "advisories.csv").iloc[0]
     assert (advisory.sensor, advisory.ongoing) == ("temperature", True)

@@ -103,7 +103,7 @@ def test_a_small_shift_that_holds_still_gives_way_to_an_advisory(monitor):
     result = monitor.detect(shifted(pump(6000, 1), 200, vibration=0.055))
     assert result.scores["alarm"][300:800].mean() > 0.8
     assert result.scores["alarm"][4000:].mean() < 0.05
-    assert "vibration" in result.advisories["sensor"].tolist()
+    assert result.scores["advisory"][4000:].all()
 
 
 @pytest.mark.parametrize("size", [3.0, 30.0, 1e6])
@@ -139,7 +139,7 @@ def units(count, seed, wear=0.0):
 def test_learns_from_a_set_of_short_runs_and_is_keener_there():
     monitor = Monitor().fit(units(40, 0))
     shares = monitor.observer_.joining.shares
-    assert shares == pytest.approx({"tracking": 0.25, "pooled": 0.5, "joint": 0.25})
+    assert shares == pytest.approx({"tracking": 3 / 15, "pooled": 8 / 15, "joint": 4 / 15})
     assert alarms(monitor, units(40, 1)).mean() < 0.02
     assert alarms(monitor, units(40, 1, wear=0.8)).mean() > 0.6
 
@@ -183,8 +183,8 @@ def test_stays_quiet_on_what_was_accepted_and_still_sees_other_faults(monitor, s
 
 
 def test_accepting_one_sensor_leaves_the_fault_of_another_in_alarm(monitor):
-    monitor.accept(shifted(pump(600, 1), 0, flow=6.0, vibration=2.0), sensors="flow")
-    assert alarms(monitor, shifted(pump(5000, 2), 0, flow=6.0)).mean() < 0.02
+    monitor.accept(shifted(pump(600, 1), 0, flow=6.0, vibration=2.0), sensors="vibration")
+    assert alarms(monitor, shifted(pump(5000, 2), 0, vibration=2.0)).mean() < 0.02
     assert alarms(monitor, shifted(pump(5000, 2), 0, flow=6.0, vibration=2.0))[50:].all()
 
 

@@ -67,13 +67,16 @@ def monitors(plant):
     charts = Bank([Shewhart(), Ewma(0.1, "variance"), Ewma(0.3, "swing"), Cusum(), Cusum(watch="variance")])
     return {
         "two views and tracking": (default.fit(site(1500, 0)).accept(shifted, "pressure"), site(200, 1)),
+        "members": (Monitor(inputs="load", deadband={"level": 0.2}).fit(site(1500, 0)), site(100, 1)),
         "tracking with swing": (Monitor("pca", statistics=tracking).fit(plant(15_000)), plant(200, 1)),
         "bank": (Monitor("pca", statistics=charts).fit(plant(3000)), plant(200, 1)),
         "release 1.0": (opened("monitor_default"), table("normal")[:200]),
     }
 
 
-@pytest.mark.parametrize("name", ["two views and tracking", "tracking with swing", "bank", "release 1.0"])
+@pytest.mark.parametrize(
+    "name", ["two views and tracking", "members", "tracking with swing", "bank", "release 1.0"]
+)
 @FEW
 @given(seed=SEEDS)
 def test_a_monitor_scores_alike_in_compiled_loops_and_in_plain_torch(monitors, name, seed):

@@ -159,7 +159,8 @@ class CrossValidated(Limit):
         for statistic in observer.statistics_:
             name = statistic.name
             rows = int(reference[name].isfinite().sum())
-            limits[name] = self._by_theory(statistic, measured[name], rate, rows) * margin(statistic, rows)
+            by_theory = self._by_theory(statistic, measured[name], rate, rows)
+            limits[name] = by_theory * margin(statistic, rows, rate)
             measured[name] = min(measured[name], limits[name])
         quantile = self._limit(observer.joining.score(reference, measured), rate)
         return limits | {"score": min(quantile, highest_limit(observer, reference, measured))}

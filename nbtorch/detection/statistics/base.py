@@ -67,7 +67,7 @@ class Statistic(Module):
     lasting: ClassVar[tuple[str, ...]] = ()
     """The keys of its state that are kept across a gap in time. Only a new run starts them afresh."""
 
-    weight: float | None = None
+    weight_in_score: float | None = None
     """Its weight in the monitor's score. If no statistic has one, the score is that of the highest."""
 
     @property
@@ -78,7 +78,7 @@ class Statistic(Module):
     def fit(self, healthy: list[Explanation]) -> None:
         """Learn from the explanations of the training runs, which may hold NaN rows."""
 
-    def learn(self, healthy: list[Explanation], context: FitContext) -> None:
+    def fit_in_context(self, healthy: list[Explanation], context: FitContext) -> None:
         """Like `fit`, for a statistic that needs more than the explanations. A monitor calls this."""
         self.fit(healthy)
 

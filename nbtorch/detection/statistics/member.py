@@ -66,6 +66,7 @@ class Member(Statistic):
         self.statistic = statistic
         self.model = model
         self.weight = weight
+        self.weight_in_score = weight
         self.column = column
         unfitted = self._new_statistic()
         own_model = self._new_model()
@@ -90,7 +91,7 @@ class Member(Statistic):
     def has_deadband(self) -> bool:
         return self._has_deadband
 
-    def learn(self, healthy: list[Explanation], context: FitContext) -> None:
+    def fit_in_context(self, healthy: list[Explanation], context: FitContext) -> None:
         self.statistic_ = self._new_statistic()
         self.model_ = self._new_model()
         if self.model_ is not None:
@@ -99,7 +100,7 @@ class Member(Statistic):
                 out_of_fold = self.model_.learn(record, context.training.named(f"member-{self.name}"))
             self.model_.eval()
             healthy = out_of_fold or self._explained(healthy)
-        self.statistic_.learn(healthy, context)
+        self.statistic_.fit_in_context(healthy, context)
 
     def initial_state(self) -> State:
         memory = {} if self.model_ is None else self.model_.initial_state()
@@ -155,9 +156,10 @@ class Member(Statistic):
 
     def _explain(self, explanation: Explanation, state: State) -> tuple[Explanation, State]:
         """The rows as this member's model explains them, and that model's next memory."""
-        model = self.model_
-        if model is None:
+        if self.model is None:
             return explanation, {}
+        model = self.model_
+        assert model is not None
         explanation, memory = model.explain(_rows(explanation), substate(state, _MODEL))
         return explanation, nested(_MODEL, memory)
 

@@ -16,7 +16,7 @@ _KEENEST = 0.9  # Only `tracking` sees a spike, noise or a stuck reading, so it 
 # The folds of one record cannot show how far a later season will stray from a fixed baseline. Separate runs
 # can, as each fold is then as new as the next run will be.
 _FOR_ONE_RECORD = 0.3
-_FOR_SEPARATE_RUNS = 0.75
+_FOR_SEPARATE_RUNS = 0.8
 _POOLED_SHARE = 2 / 3  # Of the fixed baselines. `joint` follows a change of season more, so it has less.
 
 _POOLED = {

@@ -49,7 +49,7 @@ class TwoViews(NormalModel):
         robust: Whether a few long, clearly abnormal periods of the record are left out of the fit.
         keenness: The share of the score, from 0 to 0.9, that comes from fixed baselines. The more, the more
             slow and joint faults are found, and the more alarms a new season raises. None is 0.3 for one
-            record, and 0.75 for a set of five or more separate runs.
+            record, and 0.8 for a set of five or more separate runs.
     """
 
     kind = "default"

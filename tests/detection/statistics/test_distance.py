@@ -157,7 +157,7 @@ def test_the_score_is_the_weighted_mean_or_a_share_of_the_highest_rise(plant):
     mean = ratios @ [0.7, 0.2, 0.1]
     usual = pd.Series(monitor.observer_.usual_) / pd.Series(monitor.limits_)[ratios.columns]
     rises = ((ratios - usual) / (1 - usual))[["pooled", "joint"]]
-    np.testing.assert_allclose(scores["score"], np.maximum(mean, 0.31 * rises.max(axis=1)))
+    np.testing.assert_allclose(scores["score"], np.maximum(mean, 0.27 * rises.max(axis=1)))
     assert (scores["score"] > 1.01 * mean).any()
     np.testing.assert_allclose(result.contributions.sum(axis=1), scores["score"])
 

@@ -29,6 +29,12 @@ def monitor(saved):
 
 
 @pytest.fixture(scope="module")
+def charts_alone(plant):
+    """Without the members that keep a large fault in alarm."""
+    return Monitor(statistics="tracking").fit(plant(5000).assign(setting=7.0))
+
+
+@pytest.fixture(scope="module")
 def later(plant):
     def table(rows, start=0, stop=None, seed=1, **shifts):
         frame = plant(rows, seed).assign(setting=7.0)
@@ -70,7 +76,8 @@ def test_a_baseline_is_the_kalman_filter_of_a_random_walk():
     np.testing.assert_allclose(baselines[1000:, level, 0], truth.filtered_state[0, 1000:], atol=1e-4)
 
 
-def test_a_recalibrated_sensor_ends_as_an_advisory_and_hides_no_second_fault(monitor, later):
+def test_a_recalibrated_sensor_ends_as_an_advisory_and_hides_no_second_fault(charts_alone, later):
+    monitor = charts_alone
     new = later(6000, 500, flow=6.0)
     new.iloc[4500:4800, new.columns.get_loc("pressure")] += 0.4
     new = new.drop(new.index[3500:3520])  # A gap does not raise the old alarm again.
@@ -88,8 +95,8 @@ def test_a_recalibrated_sensor_ends_as_an_advisory_and_hides_no_second_fault(mon
     assert advisory.description.endswith("above the expected value, and shows no clear trend.")
 
 
-def test_the_repair_of_a_standing_shift_is_no_fault(monitor, later):
-    scores = monitor.detect(later(4500, 100, 3500, flow=6.0)).scores
+def test_the_repair_of_a_standing_shift_is_no_fault(charts_alone, later):
+    scores = charts_alone.detect(later(4500, 100, 3500, flow=6.0)).scores
     assert scores["advisory"].iloc[3000:3500].all()
     assert scores["alarm"].iloc[3500:].mean() < 0.03 and not scores["advisory"].iloc[3700:].any()
 
@@ -101,10 +108,10 @@ def test_a_constant_tag_that_moves_is_a_short_event_and_then_an_advisory(monitor
     assert "setting stays at 8, where about 7 is expected" in advisories(result)["description"].item()
 
 
-def test_a_dead_sensor_ends_as_an_advisory(monitor, later):
+def test_a_dead_sensor_ends_as_an_advisory(charts_alone, later):
     new = later(5000)
     new.iloc[100:, new.columns.get_loc("level")] = 20.0
-    result = monitor.detect(new)
+    result = charts_alone.detect(new)
     assert result.scores["alarm"].iloc[150:1500].all() and result.scores["alarm"].iloc[3000:].mean() < 0.03
     assert "level stays at 20" in advisories(result).set_index("sensor")["description"]["level"]
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from nbtorch.detection.statistics.distance.equations import Standard, cut_back, level_step, smoothed_step
 from nbtorch.numerics.elementwise import exp, is_missing
-from nbtorch.numerics.kernels import kernel, runs_compiled
+from nbtorch.numerics.kernels import formula, kernel, runs_compiled
 
 
 def smoothed_rows(
@@ -14,7 +14,7 @@ def smoothed_rows(
 ) -> tuple[Tensor, Tensor]:
     """The smoothed residuals [T, m], NaN where `residual` is, and the next memory [m]."""
     if runs_compiled(residual):
-        rows, after, _ = run_smoothing(
+        rows, after = run_smoothing(
             residual.numpy(), standard.centre.numpy(), standard.gain.numpy(), memory.numpy(), smoothing
         )
         return torch.from_numpy(rows), torch.from_numpy(after)
@@ -44,17 +44,15 @@ def levels(
 @kernel
 def run_smoothing(
     residual: np.ndarray, centre: np.ndarray, gain: np.ndarray, before: np.ndarray, smoothing: float
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """`smoothed_rows` on arrays. It also counts the missing residuals."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """`smoothed_rows` on arrays."""
     rows = np.empty(residual.shape)
     memory = before.copy()
-    missing = 0
     for t in range(len(residual)):
         for j in range(len(memory)):
             memory[j] = smoothed_step(memory[j], residual[t, j], centre[j], gain[j], smoothing)
             rows[t, j] = np.nan if is_missing(residual[t, j]) else memory[j]
-            missing += 1 if is_missing(residual[t, j]) else 0
-    return rows, memory, missing
+    return rows, memory
 
 
 @kernel
@@ -66,8 +64,63 @@ def run_levels(
     memory = before.copy()
     for t in range(len(squares)):
         if not is_missing(squares[t]):
-            level = level_step(memory[0], memory[1], squares[t], usual, rate)
-            values[t] = exp(level)
-            memory[0] = cut_back(level, limit)
-            memory[1] += 1
+            values[t] = _move_level(memory, squares[t], usual, rate, limit)
     return values, memory
+
+
+@kernel
+def run_complete_rows(  # noqa: PLR0913 (plain arrays are the quickest to pass to a kernel)
+    centre: np.ndarray,
+    gain: np.ndarray,
+    precision: np.ndarray,
+    constants: tuple[float, float, float],
+    residual: np.ndarray,
+    smoothed_before: np.ndarray,
+    level_before: np.ndarray,
+    limit: float,
+) -> tuple[bool, tuple[np.ndarray, ...]]:
+    """All steps in one call, as calls are most of a live sample's cost. It gives up at a missing residual.
+
+    Returns whether it met none, and the statistic [T], the terms [T, m] and both memories.
+    """
+    smoothing, usual, rate = constants
+    count, views, sensors = residual.shape
+    values = np.empty(count)
+    terms = np.zeros((count, sensors))
+    smoothed = smoothed_before.copy()
+    level = level_before.copy()
+    results = (values, terms, smoothed, level)
+    for t in range(count):
+        missing = 0
+        for j in range(sensors):
+            missing += 1 if is_missing(residual[t, views - 1, j]) else 0
+            smoothed[j] = smoothed_step(smoothed[j], residual[t, views - 1, j], centre[j], gain[j], smoothing)
+        if missing:
+            return False, results
+        square = _fill_terms(terms[t], smoothed, precision)
+        values[t] = _move_level(level, square, usual, rate, limit)
+    return True, results
+
+
+@formula
+def _fill_terms(terms: np.ndarray, smoothed: np.ndarray, precision: np.ndarray) -> float:
+    """Turn `terms` of zero into each sensor's term of the squared distance, and return their sum."""
+    for i in range(len(smoothed)):
+        weight = smoothed[i]
+        row = precision[i]
+        for j in range(len(terms)):
+            terms[j] += weight * row[j]
+    square = 0.0
+    for j in range(len(terms)):
+        terms[j] *= smoothed[j]
+        square += terms[j]
+    return square
+
+
+@formula
+def _move_level(memory: np.ndarray, square: float, usual: float, rate: float, limit: float) -> float:
+    """Take one more squared distance into `memory`, and return the statistic."""
+    level = level_step(memory[0], memory[1], square, usual, rate)
+    memory[0] = cut_back(level, limit)
+    memory[1] += 1
+    return exp(level)

@@ -1,6 +1,8 @@
 """The Mahalanobis distance of all residuals together, averaged over time."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,12 +13,12 @@ from torch import Tensor, nn
 from nbtorch.detection.statistics.base import Reading, Sensitivity, Statistic
 from nbtorch.detection.statistics.distance.ellipsoids import Ellipsoid, Healthy
 from nbtorch.detection.statistics.distance.equations import START_ROWS, Standard, furthest, log_distance
-from nbtorch.detection.statistics.distance.recursion import levels, run_levels, run_smoothing, smoothed_rows
+from nbtorch.detection.statistics.distance.recursion import levels, run_complete_rows, smoothed_rows
 from nbtorch.detection.statistics.distance.units import Sample, Units
 from nbtorch.errors import ConfigError
 from nbtorch.models.base import Explanation, NormalModel
 from nbtorch.models.two_views.selection import groups_of
-from nbtorch.numerics.kernels import runs_compiled
+from nbtorch.numerics.kernels import as_tensors, runs_compiled
 from nbtorch.parts import State
 
 _NO_LIMIT = 1e12  # Nothing reaches it, so the level runs free.
@@ -87,15 +89,19 @@ class Distance(Statistic):
         return self.read(explanation, state, self.centre_.new_tensor(_NO_LIMIT))
 
     def read(self, explanation: Explanation, state: State, limit: Tensor) -> tuple[Reading, State]:
-        if runs_compiled(limit):
-            return self._read_arrays(explanation.residual.numpy()[:, -1], state, limit.item())
+        if runs_compiled(limit) and (arrays := self._arrays) is not None:
+            residual = explanation.residual.numpy()
+            memory = state["smoothed"].numpy(), state["level"].numpy()
+            is_complete, results = run_complete_rows(*arrays, residual, *memory, limit.item())
+            if is_complete:
+                return _reading(*as_tensors(results))
         standard = Standard(self.centre_, self.gain_)
         rows, smoothed = smoothed_rows(
             explanation.residual[:, -1], standard, state["smoothed"], self.smoothing
         )
         squares, terms = self._measure(rows)
         value, level = levels(squares, state["level"], self.usual_, self.rate, limit)
-        return Reading(value, partial(_contributions, value, terms)), {"smoothed": smoothed, "level": level}
+        return _reading(value, terms, smoothed, level)
 
     def averaged_rows(self) -> float:
         return 1 / self.rate
@@ -107,25 +113,23 @@ class Distance(Statistic):
         return math.exp(self.usual_ + deviations * self.spread_ * math.sqrt(min(variance_share, 1.0)))
 
     def set_deadband(self, sizes: Tensor) -> None:
-        vars(self).pop("_arrays", None)
         variance = (_DEADBAND_DEVIATIONS * sizes / self.size_).square()
-        for ellipsoid in self.ellipsoids_:
-            ellipsoid.add_variance(variance[ellipsoid.columns_])
+        with self._widening():
+            for ellipsoid in self.ellipsoids_:
+                ellipsoid.add_variance(variance[ellipsoid.columns_])
 
     def accept(self, healthy: list[Explanation], sensors: Tensor, dragged: Tensor, limit: float) -> None:
         """Widen the ellipsoids towards the period, as far as the accepted sensors took it out of them."""
-        vars(self).pop("_arrays", None)
         smoothed = torch.cat([self._smoothed_run(run) for run in healthy])
         smoothed = smoothed[~smoothed.isnan().all(1)]
+        if not len(smoothed):
+            return
         is_accepted = sensors | dragged
-        for ellipsoid in self.ellipsoids_ if len(smoothed) else ():
-            rows = ellipsoid.fill(smoothed[:, ellipsoid.columns_])
-            by_the_others = ellipsoid.fill(rows.masked_fill(is_accepted[ellipsoid.columns_], torch.nan))
-            own = rows - by_the_others
-            ellipsoid.take_in(own)
-            if not sensors.all():  # The faults of the others may have changed how these moved together.
-                for axis in own.square().mean(0).sqrt().diag()[sensors[ellipsoid.columns_]]:
-                    ellipsoid.take_in(axis[None])
+        with self._widening():
+            for ellipsoid in self.ellipsoids_:
+                rows = ellipsoid.fill(smoothed[:, ellipsoid.columns_])
+                by_the_others = ellipsoid.fill(rows.masked_fill(is_accepted[ellipsoid.columns_], torch.nan))
+                ellipsoid.take_in(rows - by_the_others)
 
     def sensitivity(self, limit: float) -> Sensitivity:
         sharpness = torch.cat([ellipsoid.precision_.diagonal() for ellipsoid in self.ellipsoids_])[
@@ -142,6 +146,16 @@ class Distance(Statistic):
         square = float(self._measure(shift[None])[0])
         return math.sqrt(self._room(limit) / square) if square > 0 else math.inf
 
+    @contextmanager
+    def _widening(self) -> Iterator[None]:
+        """Around a change of the ellipsoids. Healthy rows lie nearer the centre of wider ones."""
+        before = [torch.linalg.inv(ellipsoid.precision_) for ellipsoid in self.ellipsoids_]
+        yield
+        each = zip(self.ellipsoids_, before, strict=True)
+        share = max(float((ellipsoid.precision_ * old).sum()) / len(old) for ellipsoid, old in each)
+        self.usual_ = math.log1p(share * math.expm1(2 * self.usual_)) / 2
+        vars(self).pop("_arrays", None)
+
     def _room(self, limit: float) -> float:
         """What a shift must add to the usual squared distance, to take the statistic to `limit`."""
         return max(limit**2 - math.exp(2 * self.usual_), 0.0)
@@ -156,27 +170,18 @@ class Distance(Statistic):
         squares = torch.stack([terms.sum(1) for terms in by_group]).amax(0)
         return squares.masked_fill(rows.isnan().all(1), torch.nan), torch.cat(by_group, 1)[:, self.order_]
 
-    def _read_arrays(self, residual: np.ndarray, state: State, limit: float) -> tuple[Reading, State]:
-        """`read` with no tensors between its steps. Conversions are most of a row's cost."""
-        centre, gain, precision = self._arrays
-        before = state["smoothed"].numpy()
-        rows, smoothed, missing = run_smoothing(residual, centre, gain, before, self.smoothing)
-        if missing or precision is None:
-            squares, terms = (part.numpy() for part in self._measure(torch.from_numpy(rows)))
-        else:
-            terms = rows @ precision
-            terms *= rows
-            squares = terms.sum(1)
-        values, level = run_levels(squares, state["level"].numpy(), self.usual_, self.rate, limit)
-        value = torch.from_numpy(values)
-        reading = Reading(value, lambda: _contributions(value, torch.from_numpy(terms)))
-        return reading, {"smoothed": torch.from_numpy(smoothed), "level": torch.from_numpy(level)}
-
     @cached_property
-    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The centre, the gain, and the precision if all sensors are one group."""
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[float, float, float]] | None:
+        """What `run_complete_rows` needs of the fit. None if the sensors are in several groups."""
         first, *others = self.ellipsoids_
-        return self.centre_.numpy(), self.gain_.numpy(), None if others else first.precision_.numpy()
+        if others:
+            return None
+        constants = (self.smoothing, self.usual_, self.rate)
+        return self.centre_.numpy(), self.gain_.numpy(), first.precision_.contiguous().numpy(), constants
+
+
+def _reading(value: Tensor, terms: Tensor, smoothed: Tensor, level: Tensor) -> tuple[Reading, State]:
+    return Reading(value, partial(_contributions, value, terms)), {"smoothed": smoothed, "level": level}
 
 
 def _contributions(value: Tensor, terms: Tensor) -> Tensor:
