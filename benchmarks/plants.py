@@ -49,7 +49,7 @@ def ours(case: Case, with_inputs: bool = False, **settings: Any) -> Alarmed:
 
 
 def with_member(case: Case, member: dict[str, Any], with_inputs: bool = False) -> Alarmed:
-    """The default with a network as a fourth member, as heavy as `pooled`. Without inputs, a PRBFN is left out."""
+    """The default with a network as a fourth member, as heavy as `pooled`. A PRBFN needs inputs."""
     members = list(TwoViews().statistics_for(separate_runs(as_frame(case.training).index)))
     if case.inputs or not with_inputs:
         members.append({"kind": "member", "weight": members[1]["weight"], **member})

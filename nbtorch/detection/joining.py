@@ -4,7 +4,7 @@
     mean       score = the greater of  sum_i w_i S_i / L_i  and  0.27 max_i (S_i - U_i) / (L_i - U_i)
 
 U_i is the usual value of a statistic. The mean is quiet where unlike models err at different times, and keen
-where each sees a part of a fault. Its second term lets no light member be outvoted when it sees a large fault.
+where each sees a part of a fault. By its second term, no light member is outvoted on a large fault.
 """
 
 from collections.abc import Mapping, Sequence

@@ -131,7 +131,7 @@ class Diagnoser:
         return bool(evidence.stuck_sensors.any()) or is_noisy or evidence.newcomer is not None
 
     def _shared_shift(self, evidence: Evidence, named: list[int]) -> list[Symptom]:
-        """The shifts of relatives that are off together. The model expects each from the other, and sees none."""
+        """The shifts of relatives that are off together, which the model expects each from the other."""
         if (
             self._isolation is None
             or evidence.rows < _FEWEST_FOR_MEANS

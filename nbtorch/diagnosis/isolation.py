@@ -108,7 +108,7 @@ class Isolation:
 
     @cached_property
     def _relatives(self) -> list[list[int]]:
-        """Each sensor with its closest relative, with its two closest, and so on, as long as they are close."""
+        """Each sensor with its closest relative, with its two closest, and so on, while they are close."""
         correlation = np.abs(np.linalg.inv(self._precision))[: self._judged, : self._judged]
         groups = set()
         for closeness in correlation:
