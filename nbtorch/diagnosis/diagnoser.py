@@ -14,7 +14,7 @@ from nbtorch.results.events import MOST_SENSORS
 from nbtorch.results.monitor_facts import MonitorFacts
 from nbtorch.results.scored import ScoredRows
 from nbtorch.results.sensor_facts import SensorFacts
-from nbtorch.results.symptoms import Certainty, Course, Dynamics, Shift, Stuck, Symptom
+from nbtorch.results.symptoms import Certainty, Course, Dynamics, Shift, Spike, Stuck, Symptom
 from nbtorch.signals.features import COSINE
 
 _LEAST_SHARE = 0.15  # A sensor is named if it contributes this share of what the first does.
@@ -250,6 +250,9 @@ class Diagnoser:
             return None
         instead = [twin if suspect == shift.position else suspect for suspect in suspects]
         symptom = self._symptom(evidence, twin, instead)
+        if isinstance(symptom, Spike):  # Its expected value leaps when the model stops trusting the other.
+            offset, _ = self._distance_from_the_rest(evidence, twin, instead)
+            symptom = self._on(evidence, twin).shift(offset)
         return symptom if _is_plain_shift(symptom) else None
 
     def _are_alone(self, first: SensorFacts, second: SensorFacts) -> bool:

@@ -217,7 +217,7 @@ def _with_slow_tags_held(sheet: Sheet, values: np.ndarray, period: float) -> She
     if ages:
         warn(
             f"Readings of {listed(ages, 4)} come slowly or only on change, so each is held until the next is "
-            "overdue. To settle it, give `hold` in the sensor sheet; 0 holds nothing."
+            "overdue. To settle it, give `hold` in the sensor sheet; `no` holds nothing."
         )
     return Sheet({name: replace(tag, hold=ages.get(name, tag.hold)) for name, tag in sheet.items()})
 
