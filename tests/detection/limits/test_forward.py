@@ -49,5 +49,6 @@ def test_a_stop_and_a_fault_in_the_record_are_named_and_leave_a_large_fault_in_s
     assert all(any(row in period for period in named) for row in (1550, 4050))
     alarm = monitor.detect(new).scores["alarm"]
     assert alarm[:1000].mean() < 0.01 and alarm[1000:].mean() > 0.9
-    blunted = Monitor({"kind": "default", "robust": False}, statistics="tracking").fit(record)
+    # Left in, the stop bends the regressions. A network would partly learn its way round it.
+    blunted = Monitor({"kind": "default", "robust": False, "neural": False}).fit(record)
     assert blunted.detect(new).scores["alarm"].mean() < 0.1
