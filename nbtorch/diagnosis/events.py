@@ -30,6 +30,7 @@ _FEWEST_BUCKETS = 2
 _BLOCK = 15
 _FAR_OFF = 5.0
 _FAR_MORE = 3.0
+_MOST_OF_BLOCK = 0.75  # Healthy noise takes a row in ten too far out to count as recovered.
 
 
 @dataclass
@@ -41,14 +42,16 @@ class _OpenEvent:
     lead_up: np.ndarray  # Those rows as they are remembered, and some before.
     newcomer: int | None  # The sensor that began it during a standing alarm.
     known: set[int]  # The sensors of the earlier events of the same standing alarm.
+    beneath: int | None = None  # The first sensor of the event that the newcomer interrupted.
     pending: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     settled: Buckets = field(default_factory=lambda: Buckets(_BUCKETS))
 
 
-class _NewFault(NamedTuple):
-    """A further sensor that goes wrong during an alarm, and the pending row at which it does."""
+class _Turn(NamedTuple):
+    """A sensor goes wrong, or recovers, during an alarm: the block that shows it, and the pending row."""
 
     sensor: int
+    block: int
     row: int
 
 
@@ -138,7 +141,9 @@ class EventTracker:
         if blocks < 2:
             return False
         values = self._recent.values(event.pending)
-        found = self._new_fault(event, values[: blocks * _BLOCK])
+        whole = values[: blocks * _BLOCK]
+        turns = [self._new_fault(event, whole), self._recovery(event, whole)]
+        found = min(filter(None, turns), key=lambda turn: turn.block, default=None)
         settled = (blocks - 1) * _BLOCK if found is None else found.row - 1
         event.settled.add(values[:settled])
         event.pending = event.pending[settled:]
@@ -147,6 +152,13 @@ class EventTracker:
 
         later = event.pending[1:]
         earlier = self._record(replace(event, pending=event.pending[:1]))
+        if found.sensor == event.newcomer and event.beneath is not None:  # The older fault goes on alone.
+            self.events.append(earlier)
+            first = int(later[0])  # It gets no lead-up, in which the recovery would pass for a spike.
+            self._open = self._begin(first, first, event.beneath, {event.beneath})
+            self._open.pending = later
+            return True
+
         event.known |= {symptom.position for symptom in earlier.named}
         if self._is_echo(found.sensor, later[:_BLOCK], event.known):
             event.known.add(found.sensor)
@@ -154,6 +166,7 @@ class EventTracker:
             self.events.append(earlier)
             self._open = self._begin(int(later[0]), run_start, found.sensor, event.known | {found.sensor})
             self._open.pending = later
+            self._open.beneath = earlier.leader.position
         return True
 
     def _is_echo(self, sensor: int, rows: np.ndarray, known: set[int]) -> bool:
@@ -167,7 +180,7 @@ class EventTracker:
         is_shift = 2 * abs(deviations[sensor]) > np.sqrt(block.square[0, sensor] / len(rows))
         return bool(is_shift) and self._diagnoser.is_echo(readings, deviations[sensor], sensor, known)
 
-    def _new_fault(self, event: _OpenEvent, values: np.ndarray) -> _NewFault | None:
+    def _new_fault(self, event: _OpenEvent, values: np.ndarray) -> _Turn | None:
         """Look for a further sensor that goes wrong in `values`, which are whole blocks of alarms.
 
         Each block is compared with all before the one that precedes it, in which the change may have begun.
@@ -199,7 +212,23 @@ class EventTracker:
             return None
         block = int(is_new.argmax())
         is_off = sizes[block : block + 2, :, riser[block]].ravel() > needed[block, riser[block]]
-        return _NewFault(int(riser[block]), row=max(block * _BLOCK + int(is_off.argmax()), 1))
+        return _Turn(int(riser[block]), block, row=max(block * _BLOCK + int(is_off.argmax()), 1))
+
+    def _recovery(self, event: _OpenEvent, values: np.ndarray) -> _Turn | None:
+        """Look for a block in which the newcomer is back as expected, and the older fault is not."""
+        if event.newcomer is None or event.beneath is None:
+            return None
+        deviations = values[:, columns_of("deviation", len(self._diagnoser.sensors))]
+        sizes = np.abs(deviations).reshape(-1, _BLOCK, deviations.shape[1])
+        errors = self._diagnoser.errors
+        is_back = sizes[..., event.newcomer] < _FAR_OFF / _FAR_MORE * errors[event.newcomer]
+        is_still_off = sizes[..., event.beneath] > _FAR_OFF * errors[event.beneath]
+        is_over = (is_back.mean(1) > _MOST_OF_BLOCK) & (is_still_off.mean(1) > _MOST_OF_BLOCK)
+        if not is_over[1:].any():
+            return None
+        block = int(is_over[1:].argmax())
+        row = block * _BLOCK + int(is_back[block : block + 2].argmax())
+        return _Turn(event.newcomer, block, max(row, 1))
 
     def _record(self, event: _OpenEvent) -> Event:
         buckets = copy.copy(event.settled)

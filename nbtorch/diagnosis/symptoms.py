@@ -33,6 +33,7 @@ ROWS_BEFORE = 60
 _NEGLIGIBLE = 1e-4  # No instrument resolves a smaller share of its range.
 _GONE = 0.5  # A deviation that drops to this share of its size, and to about the usual error, is over.
 _AS_ACCEPTED = 0.25  # Within this share of an accepted level, the monitor takes a deviation for that level.
+_CLEAR_CHANGE = 3.5  # In standard errors. Generous, as the terms have heavy tails.
 _FEWEST_AT_FAULT = 3  # Fewer rows give no size of their own.
 _FEWEST_FOR_SIGN = 5  # The mean of fewer rows of noise has a sign too.
 _FEWEST_FOR_TREND = 20  # The first and the last quarter then have five rows each.
@@ -281,6 +282,12 @@ class SensorEvidence:
 
         early, late = self._evidence.ends()
         course = Course(jitter_in(early), jitter_in(late))
+        # A process that bends much more than the sensor jitters makes these two very uncertain.
+        terms = self._roughness.by_bucket()
+        steps = np.diff(terms[np.isfinite(terms)])
+        variance = np.square(steps).sum() / max(len(steps) * len(terms[early]), 1)
+        if abs(course.late**2 - course.early**2) < _CLEAR_CHANGE * np.sqrt(variance):
+            course = Course(self._jitter, self._jitter)
         return Jitter(**self._about(self._jitter, deviation), course=course, usual=self._usual_jitter)
 
     def _stuck(self, deviation: Deviation) -> Stuck:
