@@ -27,6 +27,10 @@ def rows_at_once(columns: int) -> int:
     return max(_CELLS_AT_ONCE // columns, 256)
 
 
+def _median_error(runs: list[Explanation]) -> Tensor:
+    return torch.cat([run.observed - run.expected for run in runs]).nanmedian(0).values.nan_to_num()
+
+
 @dataclass(frozen=True)
 class Observation:
     """An explanation, each statistic's reading of it, and the confidence region's columns [T], if any."""
@@ -156,10 +160,10 @@ class Observer(Module):
             rows = run.where(run.isfinite(), torch.nan).clamp(-LARGEST_VALUE, LARGEST_VALUE)
             observation, _ = self(rows, self.initial_state())
             explained.append(observation.explanation)
-        errors = torch.cat([run.observed - run.expected for run in explained])
-        shifts = errors.nanmedian(0).values.nan_to_num()
+        shifts = _median_error(explained)
         chosen = torch.isin(torch.arange(len(shifts)), torch.tensor(positions))
-        effect = self.model_.effect_on_expected(shifts.masked_fill(~chosen, 0.0))
+        causes = self._with_shared_shifts(shifts, explained).masked_fill(~chosen, 0.0)
+        effect = self.model_.effect_on_expected(causes)
         dragged = shifts.abs() < _EFFECT_SLACK * effect
         for statistic in self.accepting:
             statistic.accept(explained, chosen, dragged, limits[statistic.name])
@@ -194,6 +198,16 @@ class Observer(Module):
     def values(self, healthy: Healthy) -> dict[str, Tensor]:
         """Every statistic and each of its parts, by name, over all the runs end to end."""
         return end_to_end(readings for run in healthy.runs for readings in self._read(run))
+
+    def _with_shared_shifts(self, shifts: Tensor, explained: list[Explanation]) -> Tensor:
+        """Twins hide each other's shift from the model, so theirs is the largest that any member sees.
+
+        Their effects on a neighbour add up, so each counts with the shift of all.
+        """
+        twins = self.model_.summary().get("twins", {})
+        sharing = shifts.new_tensor([1 + len(twins.get(sensor, ())) for sensor in self.sensors_])
+        seen = torch.stack([_median_error(statistic.explained(explained)) for statistic in self.statistics_])
+        return torch.where(sharing > 1, sharing * seen.abs().amax(0), shifts)
 
     def _learn(self, healthy: Healthy, training: Training) -> list[Explanation]:
         out_of_fold = self.model_.learn(healthy, training)

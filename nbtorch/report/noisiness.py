@@ -10,7 +10,7 @@ from nbtorch.results.sensor_facts import SensorFacts
 
 _FEWEST_ROWS = 30
 _FEWEST_SENSORS = 3  # Two may share one loose cable.
-_NOISIER = 1.5  # Times the healthy jitter. Spot values have that much more than the mean of just three.
+_NOISIER = 1.3  # Times the healthy jitter. The process's own bends are in both exports, and dilute the rise.
 _NEARLY_ALL = 0.75
 _FURTHEST = 5.0  # In healthy jitters. A row counts for no more, so that a few spikes are not noise.
 _MOST_ROWS_AT_ONCE = 5000

@@ -9,6 +9,7 @@ import nbtorch
 from nbtorch import ConfigError, Monitor, TwoViews
 from nbtorch.cli.main import main
 from nbtorch.data.runs import as_frame, separate_runs
+from nbtorch.diagnosis.events import EventTracker
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbtorch.NbtorchWarning")
 
@@ -182,6 +183,46 @@ def test_stays_quiet_on_what_was_accepted_and_still_sees_other_faults(monitor, s
     assert alarms(monitor, shifted(later, 500, pressure=0.5))[530:].mean() > 0.98
 
 
+def test_accepting_twins_by_name_covers_the_sensors_that_they_drag_along():
+    def small_plant(rows, seed, warmer=0.0):
+        random = np.random.default_rng(seed)
+        load = slow(random, rows)
+        bearing = 60 + 3 * load + 0.8 * slow(random, rows) + warmer
+        noise = random.normal(size=(5, rows))
+        columns = {"flow": 50 + 10 * load + 0.5 * noise[0], "pressure": 4 + 0.7 * load + 0.05 * noise[1]}
+        columns["current"] = 30 + 5 * load + 0.3 * noise[4]
+        return timed(columns | {"a": bearing + 0.05 * noise[2], "b": bearing + 0.05 * noise[3]})
+
+    monitor = Monitor().fit(small_plant(2000, 0))
+    later = small_plant(1000, 2, warmer=10)
+    assert alarms(monitor, later)[50:].mean() > 0.95
+    monitor.accept(small_plant(600, 1, warmer=10), sensors=["a", "b"])
+    assert alarms(monitor, later).mean() < 0.03
+
+
+@pytest.mark.parametrize("chunk", [1500, 37])
+def test_a_fault_that_comes_and_goes_during_a_lasting_one_is_an_event_that_ends(monitor, chunk):
+    frame = shifted(shifted(pump(1500, 1), 200, vibration=3.0), 600, 800, pressure=1.0)
+    stream = monitor.stream()
+    tracker = EventTracker(monitor.detect(frame[:50]).about)
+    for start in range(0, len(frame), chunk):
+        tracker.feed(stream.extend(frame[start : start + chunk]))
+    first, second, third = (event for event in tracker.so_far() if event.last_row > 200)
+    assert [event.leader.sensor.name for event in (first, second, third)] == [
+        "vibration",
+        "pressure",
+        "vibration",
+    ]
+    assert (second.first_row, second.last_row) == pytest.approx((600, 799), abs=5)
+    assert third.last_row == 1499
+
+
+@pytest.mark.parametrize("column", ["advisory", "known", "tracking_limit", "", 3])
+def test_a_member_cannot_take_another_column_of_the_scores(column):
+    with pytest.raises(ConfigError, match="a name that the scores do not use"):
+        nbtorch.Member("q", model="pca", column=column)
+
+
 def test_accepting_one_sensor_leaves_the_fault_of_another_in_alarm(monitor):
     monitor.accept(shifted(pump(600, 1), 0, flow=6.0, vibration=2.0), sensors="vibration")
     assert alarms(monitor, shifted(pump(5000, 2), 0, vibration=2.0)).mean() < 0.02
@@ -258,6 +299,15 @@ def test_when_all_sensors_get_noisier_it_says_that_the_export_may_have_changed(t
     said = detect_from_the_command_line(means(pump(3000, 0)), pump(400, 1), tmp_path, capsys)
     assert "the export may have changed" in said
     assert "the export may have changed" in (tmp_path / "d/report.html").read_text(encoding="utf-8")
+
+
+def test_noise_is_said_to_grow_only_if_it_does(monitor):
+    def trend(seed, sizes):
+        noise = np.random.default_rng(seed + 100).normal(size=400) * sizes
+        return monitor.detect(shifted(pump(400, seed), 0, pressure=noise)).findings["trend"].iloc[0]
+
+    assert not {trend(seed, 0.12) for seed in range(1, 9)} & {"worsening", "easing"}
+    assert trend(1, np.linspace(0.15, 0.8, 400)) == "worsening"
 
 
 def test_one_noisy_sensor_is_no_change_of_the_export(tmp_path, capsys):

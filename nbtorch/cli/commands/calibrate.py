@@ -18,6 +18,8 @@ from nbtorch.files import atomic_write, write_json, write_text
 from nbtorch.monitoring.false_alarms import FALSE_ALARM_TARGETS
 from nbtorch.monitoring.monitor import Monitor
 
+_MOST_LIMITS = 5  # More would not fit a line, and metrics.json has them all.
+
 
 def run(config: DictConfig) -> None:
     """Write a new checkpoint with the limits asked for, leaving the old one as it is."""
@@ -79,11 +81,14 @@ def _setting(summary: dict[str, Any]) -> str:
         return f"a false alarm rate of {100 * summary['false_alarm_rate']:.3g} % in all.{each}"
     between = summary["time_between_false_alarms"]
     rule = summary["rule"]
-    limit = summary["limits"]["score"]
+    limit = f"{summary['limits']['score']:.4g}"
+    members = [f"{name} {own:.4g}" for name, own in summary["limits"].items() if name != "score"]
+    if 1 < len(members) <= _MOST_LIMITS:  # They scale the score, so its own limit may move either way.
+        limit += f" on a score scaled by the limits {', '.join(members)},"
     rate = 100 * summary["false_alarm_rate"]
     apart = "" if between is None else f", which puts false events {_span(between)} or more apart on average"
     return (
-        f"limit {limit:.4g} for a false alarm rate of {rate:.3g} %{apart}; "
+        f"limit {limit} for a false alarm rate of {rate:.3g} %{apart}; "
         f"an alarm takes {rule['k']} of {counted(rule['n'], 'row')}."
     )
 

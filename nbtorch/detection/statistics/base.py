@@ -122,6 +122,10 @@ class Statistic(Module):
         """
         raise NotImplementedError
 
+    def explained(self, runs: list[Explanation]) -> list[Explanation]:
+        """The runs as this statistic reads them, which differs if it has a model of its own."""
+        return runs
+
     def accepted_levels(self) -> Tensor | None:
         """The lasting deviation that `accept` has made normal in each sensor, in physical units.
 

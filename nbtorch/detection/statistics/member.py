@@ -16,6 +16,8 @@ from nbtorch.parts import State, nested, resolve, substate
 Choice = str | Mapping[str, Any]
 
 _MODEL = "model"  # The prefix of the model's memory, beside the statistic's.
+_TAKEN = {"", "score", "limit", "exceeds", "alarm", "state", "verdict", "advisory"}
+_TAKEN |= {"known", "inputs_known", "familiarity", "log_density"}  # The columns of a confidence region.
 
 
 class Member(Statistic):
@@ -54,14 +56,7 @@ class Member(Statistic):
     ) -> None:
         super().__init__()
         check_positive("A member's weight", weight)
-        if not isinstance(column, str | None) or column in (
-            "",
-            "score",
-            "limit",
-            "exceeds",
-            "alarm",
-            "state",
-        ):
+        if column is not None and not _is_free(column):
             raise ConfigError(f"A member's column needs a name that the scores do not use, not {column!r}.")
         self.statistic = statistic
         self.model = model
@@ -99,7 +94,7 @@ class Member(Statistic):
             with torch.enable_grad():
                 out_of_fold = self.model_.learn(record, context.training.named(f"member-{self.name}"))
             self.model_.eval()
-            healthy = out_of_fold or self._explained(healthy)
+            healthy = out_of_fold or self.explained(healthy)
         self.statistic_.fit_in_context(healthy, context)
 
     def initial_state(self) -> State:
@@ -127,9 +122,14 @@ class Member(Statistic):
 
     def accept(self, healthy: list[Explanation], sensors: Tensor, dragged: Tensor, limit: float) -> None:
         if self.model_ is not None:  # What the monitor's model drags along is nothing to this one.
-            healthy = self._explained(healthy)
+            healthy = self.explained(healthy)
             dragged = torch.zeros_like(dragged)
         self.statistic_.accept(healthy, sensors, dragged, limit)
+
+    def explained(self, runs: list[Explanation]) -> list[Explanation]:
+        if (model := self.model_) is None:
+            return runs
+        return [model.explain(_rows(run), model.initial_state())[0] for run in runs]
 
     def accepted_levels(self) -> Tensor | None:
         return self.statistic_.accepted_levels() if self.model_ is None else None
@@ -163,10 +163,10 @@ class Member(Statistic):
         explanation, memory = model.explain(_rows(explanation), substate(state, _MODEL))
         return explanation, nested(_MODEL, memory)
 
-    def _explained(self, runs: list[Explanation]) -> list[Explanation]:
-        model = self.model_
-        assert model is not None
-        return [model.explain(_rows(run), model.initial_state())[0] for run in runs]
+
+def _is_free(column: object) -> bool:
+    """Whether it is a name that no other column of the scores can have."""
+    return isinstance(column, str) and column not in _TAKEN and not column.endswith(("_limit", "_alarm"))
 
 
 def _rows(explanation: Explanation) -> Tensor:
