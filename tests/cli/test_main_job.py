@@ -62,7 +62,10 @@ def test_calibrate_writes_a_new_checkpoint_and_keeps_the_old(home):
         == 0
     )
     old, new = (nbtorch.load(f"{folder}/model.ckpt") for folder in ("007", "loose"))
-    assert new.limits_["score"] < old.limits_["score"]
+    # The members' limits scale the score, so its own limit says nothing alone.
+    assert all(new.limits_[name] < old.limits_[name] for name in ("tracking", "pooled", "joint"))
+    rows = nbtorch.read_table("new.csv")
+    assert new.detect(rows).scores["exceeds"].sum() > old.detect(rows).scores["exceeds"].sum()
     assert new.summary_["rule"] == {"k": 2, "n": 3}
 
 
