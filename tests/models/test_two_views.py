@@ -110,6 +110,10 @@ def test_the_cross_view_sees_a_drift_far_below_a_sensors_own_range():
     keen = Monitor(TwoViews(views=["cross"], keenness=0.6)).fit(pair(0))
     assert exceeds(keen, drifting)[-1000:].mean() > 0.9
 
+    further = changed(pair(1), "a", np.linspace(0, 25, 6000), slice(None))
+    scores = Monitor(TwoViews(views=["cross"])).fit(pair(0)).detect(further).scores
+    assert (scores["exceeds"] | scores["advisory"]).iloc[-1000:].mean() > 0.9
+
 
 @pytest.mark.parametrize("bias", [1.0, 10.0, 1e9])
 def test_falls_back_soon_after_a_fault(monitor, plant, bias):
