@@ -63,7 +63,8 @@ def rank_findings(
         findings.append(_of_instruments(failure, explained, rows))
     for name, group in _by_leader(unexplained).items():
         standing = [advisory for advisory in advisories if advisory.sensor == name]
-        findings.append(_of_events(group, standing, far.pop(name, []), rows))
+        alarm_end = _end_of_alarm(group[-1], events)
+        findings.append(_of_events(group, standing, far.pop(name, []), alarm_end, rows))
     for stretches in far.values():
         findings.append(_of_instruments(_Failure([stretches[0].sensor], stretches), [], rows))
     return sorted(findings, key=lambda finding: -finding.severity)
@@ -91,6 +92,15 @@ def _gravity(event: Event) -> float:
 
 def _reaches_end(row: int, rows: int) -> bool:
     return rows - 1 - row <= EVENT_GAP
+
+
+def _end_of_alarm(event: Event, events: Sequence[Event]) -> int:
+    """The last row of the alarm that holds `event`. Another sensor's event may take it over at once."""
+    last_row = event.last_row
+    for later in events:
+        if later.first_row == last_row + 1:
+            last_row = later.last_row
+    return last_row
 
 
 def _failures(faults: Sequence[InstrumentFault]) -> list[_Failure]:
@@ -138,7 +148,7 @@ def _of_instruments(failure: _Failure, events: list[Event], rows: int) -> Instru
 
 
 def _of_events(
-    events: list[Event], advisories: list[Advisory], far: list[InstrumentFault], rows: int
+    events: list[Event], advisories: list[Advisory], far: list[InstrumentFault], alarm_end: int, rows: int
 ) -> EventFinding:
     """The finding of some events, with the `advisories` and `far` stretches of the sensor that leads them."""
     gravest = max(events, key=_gravity)
@@ -177,9 +187,7 @@ def _of_events(
         first=events[0],
         gravest=gravest,
         development=development,
-        between_alarms=BetweenAlarms(
-            far, latest, has_alarm_ended=not _reaches_end(events[-1].last_row, rows)
-        ),
+        between_alarms=BetweenAlarms(far, latest, has_alarm_ended=not _reaches_end(alarm_end, rows)),
     )
 
 

@@ -217,6 +217,12 @@ def test_a_fault_that_comes_and_goes_during_a_lasting_one_is_an_event_that_ends(
     assert third.last_row == 1499
 
 
+def test_an_alarm_that_another_fault_takes_over_is_not_said_to_have_ended(monitor):
+    result = monitor.detect(shifted(shifted(pump(3200, 1), 200, vibration=3.0), 3000, pressure=1.0))
+    assert result.scores["alarm"][210:].all() and result.advisories["ongoing"].any()
+    assert "has ended" not in " ".join(result.findings["description"])
+
+
 @pytest.mark.parametrize("column", ["advisory", "known", "tracking_limit", "", 3])
 def test_a_member_cannot_take_another_column_of_the_scores(column):
     with pytest.raises(ConfigError, match="a name that the scores do not use"):
